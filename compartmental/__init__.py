@@ -1,0 +1,54 @@
+"""A compiler for compartmental epidemic models. The names listed here are the whole public interface."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+from compartmental.errors import CompartmentalError, CompartmentalWarning, ModelError
+
+if TYPE_CHECKING:
+    from compartmental.fit import Fit, load_fit
+    from compartmental.inference.cases import read_cases
+    from compartmental.loading import load, parse
+    from compartmental.model import Model
+    from compartmental.reproduction import R0
+    from compartmental.run import Run
+    from compartmental.symbolic.verdict import Verdict
+
+__version__ = "0.1.0"
+__all__ = [
+    "R0",
+    "CompartmentalError",
+    "CompartmentalWarning",
+    "Fit",
+    "Model",
+    "ModelError",
+    "Run",
+    "Verdict",
+    "load",
+    "load_fit",
+    "parse",
+    "read_cases",
+]
+
+# Imported on first use, so that symbolic work never waits for JAX or pandas.
+_HOMES = {
+    "Fit": "fit",
+    "Model": "model",
+    "R0": "reproduction",
+    "Run": "run",
+    "Verdict": "symbolic.verdict",
+    "load": "loading",
+    "load_fit": "fit",
+    "parse": "loading",
+    "read_cases": "inference.cases",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'compartmental' has no attribute {name!r}")
+    return getattr(_import_module(f"compartmental.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,5 @@
+import sys
+
+from compartmental.cli import main
+
+sys.exit(main())

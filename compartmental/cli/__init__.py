@@ -1,0 +1,43 @@
+"""The command line. Exit status: 0; 1 for a failed hypothesis or a fit that did not converge; 2 for bad input."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from compartmental.cli.arguments import make_parser
+from compartmental.errors import CompartmentalError, CompartmentalWarning
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a Greek name must not stop a narrow console
+    parser = make_parser()
+    options = parser.parse_args(argv)
+    if options.command is None:
+        parser.print_help()
+        return 2
+    from compartmental.cli import commands
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", CompartmentalWarning)
+        warnings.showwarning = _show_warning
+        try:
+            return int(getattr(commands, options.command)(options))
+        except CompartmentalError as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 2
+        except BrokenPipeError:  # as under `| head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except KeyboardInterrupt:
+            return 130

@@ -1,0 +1,193 @@
+"""What each command does. Each returns its exit status."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compartmental.cli import output
+from compartmental.errors import CompartmentalError, warn
+from compartmental.files.grid import to_csv
+from compartmental.files.text import write_atomically
+from compartmental.loading import load, shipped_models
+from compartmental.numeric.schedule import MOST_TIMES
+
+if TYPE_CHECKING:
+    from compartmental import Fit, Model, Verdict
+
+
+def _model(options: Namespace) -> Model:
+    written = [getattr(options, name, None) for name in ("out", "plot", "save", "latex", "markdown")]
+    _refuse_to_overwrite_input(options, [Path(path) for path in written if path])
+    return load(options.model, dimensions=dict(options.size)).with_values(dict(options.set))
+
+
+def _refuse_to_overwrite_input(options: Namespace, targets: list[Path]) -> None:
+    for source in filter(None, (options.model, getattr(options, "data", None))):
+        for target in targets:
+            if os.path.isfile(source) and os.path.isfile(target) and target.samefile(source):
+                raise CompartmentalError(f"Writing {target} would overwrite an input. Choose another name.")
+
+
+def _any_fails(verdicts: Mapping[str, Verdict]) -> bool:
+    return any(verdict.status == "fails" for verdict in verdicts.values())
+
+
+def _show(options: Namespace, text: str, data: Any) -> None:
+    if options.json:
+        output.print_json(data)
+    else:
+        print(text)
+
+
+def _save_figure(figure: Any, path: Any) -> None:
+    from compartmental.reports.figures import save_figure
+
+    save_figure(figure, path)
+
+
+def models(options: Namespace) -> int:
+    listed = {}
+    for name, path in shipped_models().items():
+        comments = itertools.takewhile(lambda line: line.startswith("#"), path.read_text(encoding="utf-8").split("\n"))
+        listed[name] = {
+            "title": load(name).title,
+            "credit": " ".join(line.lstrip("# ") for line in comments),
+            "path": str(path),
+        }
+    width = max(map(len, listed)) + 2
+    lines = (
+        f"{name:<{width}}{each['title']}\n{output.wrapped(each['credit'], ' ' * width)}"
+        for name, each in listed.items()
+    )
+    _show(options, "\n".join(lines), listed)
+    return 0
+
+
+def check(options: Namespace) -> int:
+    verdicts = _model(options).hypotheses()
+    _show(options, output.verdicts_text(verdicts), output.verdicts_json(verdicts))
+    return _any_fails(verdicts)
+
+
+def r0(options: Namespace) -> int:
+    model = _model(options)
+    verdicts = model.hypotheses()
+    try:
+        result = model.r0()
+    except CompartmentalError as error:
+        if not _any_fails(verdicts):
+            raise
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    text, data = output.r0_text(result), output.r0_json(result) | {"hypotheses": output.verdicts_json(verdicts)}
+    statuses = ", ".join(f"{name} {verdict.status}" for name, verdict in verdicts.items())
+    _show(options, f"{text}\n{statuses}", data)
+    return _any_fails(verdicts)
+
+
+def _times(until: float, every: float) -> Any:
+    if not (0 < every < math.inf and 0 <= until / every < MOST_TIMES):
+        raise CompartmentalError(
+            f"Cannot run until {until:g} in gaps of {every:g}. Give positive numbers, for at most {MOST_TIMES:,} times."
+        )
+    return np.array([float(f"{k * every:.14g}") for k in range(math.floor(until / every + 1e-9) + 1)])
+
+
+def simulate(options: Namespace) -> int:
+    run = _model(options).simulate(
+        _times(options.until, options.every),
+        keep=options.keep,
+        interval=options.interval or options.every,
+        rtol=options.rtol,
+    )
+    if options.plot:
+        _save_figure(run.plot(), options.plot)
+    if options.out or not options.json:
+        table = run.to_pandas()
+        rows = (
+            [*np.atleast_1d(np.array(key, dtype=object)), *row]
+            for key, row in zip(table.index.tolist(), table.to_numpy().tolist(), strict=True)
+        )
+        text = to_csv([*table.index.names, *table.columns], rows)
+        if options.out:
+            write_atomically(options.out, text)
+        else:
+            sys.stdout.write(text)
+    if options.json:
+        output.print_json({"time": run.times, "solver": run.solver, "values": dict(run)})
+    else:
+        print(f"Solved by {run.solver}.", file=sys.stderr)
+    return 0
+
+
+def _fitted(model: Model, options: Namespace) -> Fit:
+    from compartmental.inference.cases import read_cases
+
+    reading = ("cumulative", "smooth", "first", "last", "time", "dates", "decimal", "encoding", "sheet")
+    columns, where = (pairs and dict(pairs) for pairs in (options.column, options.where))
+    data = read_cases(options.data, columns=columns, where=where, **{name: getattr(options, name) for name in reading})
+    fitting = ("origin", "interval", "starts", "seed", "max_iterations", "rtol")
+    return model.fit(data, options.estimate, **{name: getattr(options, name) for name in fitting})
+
+
+def fit(options: Namespace) -> int:
+    result = _fitted(_model(options), options)
+    _show(options, result.summary(), output.fit_json(result))
+    if options.save:
+        result.save(options.save)
+    if options.plot:
+        _save_figure(result.plot(), options.plot)
+    return not result.converged
+
+
+def report(options: Namespace) -> int:
+    model, folder = _model(options), Path(options.out)
+    if options.estimate and not options.data:
+        raise CompartmentalError("There are no data to estimate from. Give a file after the model's name.")
+    fitted = _fitted(model, options) if options.data else None
+    model = fitted.model if fitted else model
+    verdicts = model.hypotheses()
+    texts, data = (
+        [model.title or options.model, output.verdicts_text(verdicts)],
+        {"hypotheses": output.verdicts_json(verdicts)},
+    )
+    files: dict[str, Any] = {}
+    try:
+        result = model.r0()
+    except CompartmentalError as error:
+        warn(str(error))
+    else:
+        texts.append(output.r0_text(result))
+        data["r0"] = output.r0_json(result)
+    if fitted:
+        texts.append(fitted.summary())
+        data["fit"] = output.fit_json(fitted)
+        files["fit.png"] = fitted.plot()
+    else:
+        files["run.png"] = model.simulate(
+            _times(options.until, float(model._system.step or min(1.0, options.until / 100))), interval=options.interval
+        ).plot()
+    _refuse_to_overwrite_input(options, [folder / name for name in files])
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise CompartmentalError(
+            f"Cannot make the folder {folder}: {error.strerror}. Choose another with --out."
+        ) from None
+    for name, content in files.items():
+        if isinstance(content, str):
+            write_atomically(folder / name, content)
+        else:
+            _save_figure(content, folder / name)
+    written = [str(folder / name) for name in files]
+    _show(options, "\n\n".join([*texts, f"Wrote {', '.join(written)}"]), data | {"files": written})
+    return _any_fails(verdicts) or (fitted is not None and not fitted.converged)

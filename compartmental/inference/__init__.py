@@ -1,0 +1,1 @@
+"""Case data, likelihoods, optimisation and intervals."""

@@ -1,0 +1,167 @@
+"""Dates in their common spellings. A column is read as a whole, so that one clear date settles the rest."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime as dt
+import itertools
+import re
+import statistics
+import unicodedata
+from collections.abc import Sequence
+
+from compartmental.errors import CompartmentalError, check_choice, listing
+
+ORDERS = ("day_first", "month_first", "year_first")
+Readings = dict[str, dt.datetime]  # by the convention that gives each; "" where the spelling leaves no doubt
+
+_MONTH_NAMES = (
+    "january januar janner janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz maerz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_FILLERS = re.compile(
+    r"\b((mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|(mon|diens|donners|frei|sams|sonn)tag|mittwoch|of|de)\b"
+    r"|(?<=\d)(st|nd|rd|th|er)\b"
+)
+_CLOCK = re.compile(
+    r"(?:t|,?\s+(?:at\s+)?)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]\.?m\.?)?\s*(?:z|utc|gmt|ces?t)?\s*([-+]\d\d(?::?\d\d)?)?$"
+)
+_WEEK = re.compile(r"(\d{4})[-/ ]?(?:w|kw|wk|week)[- ]?(\d\d?)(?:-([1-7]))?|(?:w|kw|wk|week)[- ]?(\d\d?)[-/, ]+(\d{4})")
+
+
+def _month(word: str) -> int | None:
+    found = [k for k, names in enumerate(_MONTH_NAMES, 1) if any(name.startswith(word) for name in names.split())]
+    return found[0] if len(found) == 1 and len(word) >= 3 else None
+
+
+def _year(digits: str) -> int:
+    if len(digits) not in (2, 4):
+        raise ValueError(digits)
+    return int(digits) + (0 if len(digits) == 4 else 2000 if int(digits) < 69 else 1900)
+
+
+def _spellings(text: str) -> dict[str, tuple[str, str, str]]:
+    """(year, month, day), under each convention."""
+    if re.fullmatch(r"(1[5-9]|2[01])\d{6}", text):
+        return {"": (text[:4], text[4:6], text[6:])}
+    if not re.fullmatch(r"[a-z\d\s,./'年月日-]+", text):
+        return {}
+    words, parts = re.findall(r"[a-z]+", text), re.findall(r"\d+", text)
+    if words:
+        month = str(_month(words[0]) or "") if len(words) == 1 else ""
+        if not month or len(parts) not in (1, 2):
+            return {}
+        if len(parts) == 1:  # "Mar-20" might be a day or a year
+            return {"": (parts[0], month, "1")} if len(parts[0]) == 4 else {}
+        return {"": (parts[0], month, parts[1]) if len(parts[0]) == 4 else (parts[1], month, parts[0])}
+    if len(parts) == 2 and re.fullmatch(r"\d{4}[-/]\d\d?|\d\d?/\d{4}", text):
+        year, month = sorted(parts, key=len, reverse=True)
+        return {"months": (year, month, "1")}
+    if len(parts) != 3 or not re.search(r"[-/.年]", text):
+        return {}
+    a, b, c = parts
+    if len(a) == 4:
+        return {"": (a, b, c)}
+    return {"day_first": (c, b, a), "month_first": (c, a, b)} | (
+        {"year_first": (a, b, c)} if len(a) == len(c) == 2 else {}
+    )
+
+
+def readings(cell: str) -> Readings:
+    """Every date that a cell could mean. A week is dated by its Monday, and a month by its first day."""
+    text = unicodedata.normalize("NFKD", cell).casefold().replace("–", "-")
+    text = "".join(character for character in text if not unicodedata.combining(character))
+    since_midnight, zone = dt.timedelta(), None
+    if clock := _CLOCK.search(text):
+        hours, minutes, seconds, half, offset = clock.groups()
+        hour = int(hours) if half is None else int(hours) % 12 + 12 * half.startswith("p")
+        since_midnight = dt.timedelta(
+            hours=hour, minutes=int(minutes), seconds=float((seconds or "0").replace(",", "."))
+        )
+        if hour > 24 or int(minutes) > 59 or (offset and int(offset[1:3]) > 23):
+            return {}
+        zone = dt.datetime.strptime(offset.replace(":", "").ljust(5, "0"), "%z").tzinfo if offset else None
+        text = text[: clock.start()]
+    text, found = _FILLERS.sub("", text).strip(" ,"), {}
+    with contextlib.suppress(ValueError):
+        if week := _WEEK.fullmatch(text):
+            return {
+                "": dt.datetime.fromisocalendar(int(week[1] or week[5]), int(week[2] or week[4]), int(week[3] or 1))
+            }
+    for order, (year, month, day) in _spellings(text).items():
+        with contextlib.suppress(ValueError, OverflowError):
+            found[order] = dt.datetime(_year(year), int(month), int(day), tzinfo=zone) + since_midnight
+        if order == "months":  # 2020-07 is also how some agencies write the seventh week
+            with contextlib.suppress(ValueError, OverflowError):
+                found["weeks"] = dt.datetime.fromisocalendar(int(year), int(month), 1)
+    return found
+
+
+def _typical_gap(dates: Sequence[dt.datetime]) -> float:
+    days = sorted({date.toordinal() for date in dates})
+    return statistics.median(b - a for a, b in itertools.pairwise(days)) if len(days) > 1 else 0
+
+
+def read_dates(
+    cells: Sequence[str], places: Sequence[str], order: str | None, weekly: bool = False
+) -> list[dt.datetime]:
+    """`weekly` says that the header speaks of weeks."""
+    if order is not None:
+        check_choice("order of dates", order, ORDERS)
+    known = {cell: readings(cell) for cell in dict.fromkeys(cells)}
+    open_to = [order] if order else list(ORDERS)
+    open_to += ["weeks"] if weekly else ["months", "weeks"]
+    for cell, place in zip(cells, places, strict=True):
+        if "" not in known[cell]:
+            open_to = [each for each in open_to if each in known[cell]]
+        if not open_to:
+            what = (
+                "does not fit the order of day and month in the other rows"
+                if known[cell] and not order
+                else "is not a date"
+            )
+            raise CompartmentalError(f"{place}: {cell!r} {what}. Write it as 2020-03-31, or correct it.")
+    columns = {each: [known[cell].get("") or known[cell][each] for cell in cells] for each in open_to}
+    if "months" in columns:
+        columns.pop("weeks", None)
+    if "year_first" in columns and len(columns) > 1:
+        # With two-digit years, a reading that makes consecutive rows a year apart has the year in the wrong place.
+        columns = {each: dates for each, dates in columns.items() if _typical_gap(dates) < 360} or columns
+    if "day_first" in columns and all(re.match(r"\d+\.\s?\d+\.", cell) for cell in cells):
+        columns.pop("month_first", None)  # nobody who writes dots puts the month first
+    first, *others = columns.values()
+    for k in (k for other in others for k in range(len(cells)) if other[k] != first[k]):
+        meanings = listing((f"{dates[k].day} {dates[k]:%B %Y}" for dates in columns.values()), last="or")
+        options = listing((f"dates={each!r}" for each in columns), last="or")
+        raise CompartmentalError(
+            f"{places[k]}: {cells[k]!r} could be {meanings}, and no other row settles it. Say which with {options}."
+        )
+    return first
+
+
+def on_one_clock(dates: Sequence[dt.datetime]) -> list[dt.datetime]:
+    """Daily data ignore the time of day. Finer data keep it, in the time zone of the first row."""
+    days = [dt.datetime(date.year, date.month, date.day) for date in dates]
+    if len(set(days)) == len(set(dates)) and (len(days) < 3 or _typical_gap(days) >= 1):
+        return days
+    zone = next((date.tzinfo for date in dates if date.tzinfo), None)
+    return [(date.astimezone(zone) if date.tzinfo else date).replace(tzinfo=None) for date in dates]
+
+
+def one_date(value: object, option: str) -> dt.datetime:
+    text = value.isoformat() if isinstance(value, dt.date) else str(value)
+    found = set(readings(text).values()) if not re.fullmatch(r"\d{4}-\d\d", text) else {readings(f"{text}-01").get("")}
+    date = found.pop() if len(found) == 1 else None
+    if date is None:
+        raise CompartmentalError(f"{option} is {value!r}, which is not one clear date. Write it as 2020-03-31.")
+    return date.replace(tzinfo=None)

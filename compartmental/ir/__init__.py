@@ -1,0 +1,1 @@
+"""The intermediate form that every stage reads, and the passes that work on it alone."""

@@ -1,0 +1,195 @@
+"""`Model`: a thin face over the compiler's stages. Each is imported only when it is first used."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import sympy as sp
+
+import compartmental.language.portable  # noqa: F401  (teaches pickle to send a model as its text)
+from compartmental.errors import check_count, warn
+from compartmental.ir import values as parameter_values
+from compartmental.ir.nodes import Expr, to_sympy
+from compartmental.ir.records import System
+from compartmental.numeric.inputs import Inputs
+from compartmental.numeric.recording import kept_names
+from compartmental.numeric.schedule import Interval, checked_times, schedule_for
+from compartmental.reproduction import R0
+from compartmental.run import Run
+from compartmental.symbolic.analysis import Analysis
+from compartmental.symbolic.equations import written_equations
+from compartmental.symbolic.verdict import Verdict
+
+if TYPE_CHECKING:
+    from compartmental.fit import Fit
+    from compartmental.numeric.solver import Solver
+
+Values = Mapping[str, Any]
+Names = str | Iterable[str] | None
+
+
+class Model:
+    """A compartmental model, from `load` or `parse`. It never changes; `with_values` gives a new one."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._solvers: dict[tuple[Any, ...], Solver] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model, (self._system,)
+
+    def __repr__(self) -> str:
+        system = self._system
+        return f"<Model {system.title or system.source.origin!r}: {', '.join(system.compartments)}; {len(system.flows)} flows>"
+
+    @property
+    def title(self) -> str:
+        return self._system.title
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        return tuple(self._system.compartments)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Each parameter's value: a float, a read-only array, or None."""
+        return dict.fromkeys(self._system.parameters) | parameter_values.declared_values(self._system)
+
+    @property
+    def dimensions(self) -> dict[str, tuple[Any, ...]]:
+        """Each dimension's labels."""
+        return {name: tuple(dimension.labels) for name, dimension in self._system.dimensions.items()}
+
+    def with_values(self, values: Values) -> Model:
+        return Model(parameter_values.with_values(self._system, values))
+
+    @property
+    def equations(self) -> dict[str, Expr]:
+        """Each compartment's rate of change, in SymPy. An indexed model is written out, with names such as "S[1]"."""
+        return {name.name: to_sympy(rate) for name, rate in written_equations(self._system).items()}
+
+    @property
+    def jacobian(self) -> sp.Matrix:
+        rates = written_equations(self._system)
+        return sp.Matrix([[to_sympy(rate.diff(name)) for name in rates] for rate in rates.values()])
+
+    @cached_property
+    def _analysis(self) -> Analysis:
+        return Analysis(self._system)
+
+    def hypotheses(self) -> dict[str, Verdict]:
+        """Verdicts on van den Driessche and Watmough's hypotheses, under the keys "A1" to "A5"."""
+        return dict(self._analysis.verdicts)
+
+    def r0(self) -> R0:
+        """The basic reproduction number. Warns when a hypothesis fails or is unknown."""
+        self._analysis.linear.check_defined()
+        for caution in self._analysis.cautions:
+            warn(caution)
+        return R0(self._analysis)
+
+    def _solver(
+        self, times: Any, keep: Names, interval: Interval, rtol: float, atol: float | None, solver: str
+    ) -> Solver:
+        """The last few are kept, since a loop over values usually repeats everything else."""
+        times, names = checked_times(times), kept_names(self._system, keep)
+        key = times.tobytes(), names, repr((interval, rtol, atol, solver))
+        found = self._solvers.get(key)
+        if found is None:
+            from compartmental.numeric.solver import Solver
+
+            inputs = Inputs(self._system, names)
+            found = Solver(
+                inputs,
+                schedule_for(times, interval, bool(inputs.recording.counted)),
+                rtol=rtol,
+                atol=atol,
+                solver=solver,
+            )
+            self._solvers = {**dict(list(self._solvers.items())[-7:]), key: found}
+        return found
+
+    def simulate(
+        self,
+        times: Any,
+        *,
+        values: Values | None = None,
+        keep: Names = None,
+        interval: Interval = None,
+        rtol: float = 1e-8,
+        atol: float | None = None,
+        solver: str = "auto",
+    ) -> Run:
+        """Runs the model from time 0 and records it at `times`.
+
+        `values` replaces parameters for this run, and `keep` stores only those compartments and outputs. `interval`
+        is the reporting interval of `count`, where the times do not show it. `solver` is "auto", "explicit" or "stiff".
+        """
+        from compartmental.numeric.diagnosis import checked_solution
+
+        engine = self._solver(times, keep, interval, rtol, atol, solver)
+        theta = engine.inputs.vector(values)
+        solution = checked_solution(engine, theta)
+        return Run(engine.inputs, theta, engine.schedule.times, solution.values, engine.method_name(solution.stiff))
+
+    def compile(
+        self,
+        times: Any,
+        *,
+        keep: Names = None,
+        interval: Interval = None,
+        rtol: float = 1e-8,
+        atol: float | None = None,
+        solver: str = "auto",
+    ) -> Callable[..., dict[str, Any]]:
+        """A pure function from parameter values to arrays by name, for jax.jit, vmap and grad.
+
+        Under a JAX transformation a failed solve, or a value outside its range, gives NaN; otherwise it raises.
+        """
+        from compartmental.numeric.differentiable import compiled
+
+        return compiled(self._solver(times, keep, interval, rtol, atol, solver))
+
+    def fit(
+        self,
+        data: Any,
+        estimate: Names = None,
+        *,
+        origin: Any = None,
+        interval: Interval = None,
+        starts: int = 1,
+        seed: int = 0,
+        max_iterations: int = 500,
+        rtol: float = 1e-8,
+        solver: str = "auto",
+        executor: Any = None,
+    ) -> Fit:
+        """Estimates parameters by maximum likelihood, which is least squares unless `observe` names another family.
+
+        `data` is a path or a DataFrame indexed by time, whose columns are named after outputs or compartments.
+        `origin` is the date of time 0. The search begins at the model's values, and at `starts` - 1 random others.
+        """
+        from compartmental.fit import Fit
+        from compartmental.inference.observations import observe
+        from compartmental.inference.problem import make_problem, search
+
+        counts = (
+            check_count("starts", starts),
+            check_count("seed", seed, 0),
+            check_count("max_iterations", max_iterations),
+        )
+        problem = make_problem(self._system, observe(self._system, data, origin, interval), estimate, rtol, solver)
+        return Fit(problem, search(problem, *counts, executor))
+
+    def log_likelihood(
+        self, data: Any, *, origin: Any = None, interval: Interval = None, rtol: float = 1e-8, solver: str = "auto"
+    ) -> Callable[..., Any]:
+        """A pure JAX function from parameter values to the log-likelihood of `data`; -inf where the solve fails."""
+        from compartmental.inference.likelihood import Likelihood
+        from compartmental.inference.observations import observe
+
+        return Likelihood(
+            self._system, observe(self._system, data, origin, interval), rtol=rtol, solver=solver
+        ).as_pure_function()

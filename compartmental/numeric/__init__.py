@@ -1,0 +1,1 @@
+"""Lowering to arrays, and the engines that run a model."""

@@ -1,0 +1,63 @@
+"""A model's parameter values as one vector, and the checks that a numeric run makes of its options."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from compartmental.errors import CompartmentalError
+from compartmental.ir.dynamics import slices, unpack
+from compartmental.ir.fields import Array
+from compartmental.ir.records import System
+from compartmental.ir.values import as_mapping, checked, declared_values, find_parameter, require_values
+from compartmental.numeric.recording import Recording
+
+
+class Inputs:
+    """Prepared once for a model and what is kept of it, so that a run does little in Python."""
+
+    def __init__(self, system: System, keep: tuple[str, ...]) -> None:
+        self.system, self.keep, self.recording = system, keep, Recording(system, keep)
+        self.where = slices(system, system.parameters)
+        values = declared_values(system)
+        self.declared = np.concatenate(
+            [
+                np.zeros(0),
+                *(np.broadcast_to(values.get(name, np.nan), system.shape(name)).ravel() for name in system.parameters),
+            ]
+        )
+        used = [flow.rate for flow in (*system.flows, *system.moves)] + [item.value for item in system.initial]
+        self.used = system.names_behind(*used, *self.recording.expressions)
+        self._missing = [name for name in system.parameters if name in self.used and name not in values]
+
+    @property
+    def is_complete(self) -> bool:
+        return not self._missing
+
+    def require(self, given: Iterable[str]) -> None:
+        if self._missing:
+            require_values(self.system, self._missing, given)
+
+    def vector(self, values: Any = None) -> Array:
+        values = {} if values is None else as_mapping(values)
+        theta = self.declared.copy() if values else self.declared
+        for name, value in values.items():
+            number = checked(find_parameter(self.system, name), value)
+            theta[self.where[name]] = number if type(number) is float else number.ravel()
+        self.require(values)
+        return theta
+
+    def named(self, theta: Array) -> dict[str, Array]:
+        values = unpack(self.system, theta, self.system.parameters)
+        return {name: value for name, value in values.items() if not np.isnan(value).any()}
+
+
+def checked_tolerances(rtol: Any, atol: Any) -> tuple[float, float]:
+    if not isinstance(rtol, float | np.floating) or not 1e-14 <= rtol <= 0.1:
+        raise CompartmentalError(f"rtol is {rtol!r}. Give a number from 1e-14 to 0.1.")
+    if atol is not None and (not isinstance(atol, int | float | np.number) or not 0 < atol < math.inf):
+        raise CompartmentalError(f"atol is {atol!r}. Give a positive number, or leave it out.")
+    return float(rtol), float(atol or 0.0)

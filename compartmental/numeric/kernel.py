@@ -1,0 +1,78 @@
+"""Compiles a function to one XLA kernel. Everything that leans on XLA's unstable interfaces is in this file.
+
+XLA's CPU runtime dispatches each operation of a loop separately, which costs more than the arithmetic of a small
+model. Marking the call as small makes it emit the whole loop as one function instead.
+"""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from compartmental.numeric import cache
+
+_log = logging.getLogger("compartmental")
+
+
+def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    inner = jax.jit(function)
+    return lambda *arguments: set_xla_metadata(inner(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+
+class Kernel:
+    """A function from float64 vectors to one array, compiled on first use or fetched from the disk cache.
+
+    `build(fused)` gives the function to trace. `fused` ends up true only if XLA really made one kernel of it.
+    """
+
+    def __init__(self, key: Hashable, build: Callable[[bool], Callable[..., Any]], fuse: bool) -> None:
+        self._key, self._build, self.fused = key, build, fuse and jax.default_backend() == "cpu"
+        self._executable: Any = None
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        with jax.enable_x64(True):
+            if self._executable is None:
+                with self._lock:
+                    self._executable = self._executable or self._load(arguments)
+            return np.asarray(self._executable(*arguments))
+
+    def traceable(self) -> Callable[..., Any]:
+        return as_one_kernel(self._build(True)) if self.fused else self._build(False)
+
+    def _load(self, arguments: tuple[Any, ...]) -> Any:
+        from jax.experimental import serialize_executable
+
+        key = repr((self._key, self.fused, [argument.shape for argument in arguments]))
+        device = jax.devices()[0]
+        stored = cache.read(key)
+        if stored is not None:
+            try:
+                executable = serialize_executable.deserialize_and_load(*stored[1], execution_devices=[device])
+                self.fused = stored[0]
+                return executable
+            except Exception as error:  # whatever is wrong with the entry, compiling again mends it
+                _log.debug("A cached kernel could not be loaded: %s", error)
+        executable = self._compile(arguments)
+        cache.write(key, lambda: (self.fused, serialize_executable.serialize(executable)))
+        return executable
+
+    def _compile(self, arguments: tuple[Any, ...]) -> Any:
+        # The user's own JAX settings are for the user's code.
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            if self.fused:
+                try:
+                    executable = jax.jit(self.traceable()).lower(*arguments).compile()
+                    self.fused = "xla_cpu_small_call" in (executable.as_text() or "")
+                    return executable
+                except (jax.errors.JaxRuntimeError, ImportError) as error:
+                    _log.info("XLA could not make one kernel of the loop, so it will run more slowly: %s", error)
+                    self.fused = False
+            return jax.jit(self.traceable()).lower(*arguments).compile()

@@ -1,0 +1,64 @@
+"""What every plot shares."""
+
+from __future__ import annotations
+
+import io
+from typing import Any
+
+import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
+
+from compartmental.errors import CompartmentalError
+from compartmental.files.text import PathLike, as_path, write_atomically
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+
+
+class _ShownOnce(Figure):
+    """As a cell's last value a figure would appear twice: as that value, and as an open pyplot figure."""
+
+    def _ipython_display_(self) -> None:
+        from IPython.display import Image, display
+
+        plt.close(self)
+        display(Image(_rendered(self, "png", 100)))
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (7.5, 4.2), **options: Any
+) -> tuple[Figure, Any]:
+    """The figure, and its axes as a flat array."""
+    figure, axes = plt.subplots(
+        rows, columns, figsize=size, layout="constrained", squeeze=False, FigureClass=_ShownOnce, **options
+    )
+    for each in axes.flat:
+        each.spines[["top", "right"]].set_visible(False)
+    return figure, axes.ravel()
+
+
+def literal(text: object) -> str:
+    """Keeps Matplotlib from reading a user's text as mathematics, or hiding it from a legend."""
+    return str(text).replace("$", r"\$") if not str(text).startswith("_") else " " + str(text).replace("$", r"\$")
+
+
+def line_style(k: int) -> dict[str, Any]:
+    return {"color": COLOURS[k % len(COLOURS)], "linestyle": ("-", "--", ":")[k // len(COLOURS) % 3]}
+
+
+def _rendered(figure: Figure, kind: str, dpi: int) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=dpi)
+    return buffer.getvalue()
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    try:
+        kind = as_path(path).suffix.lower().removeprefix(".")
+        if kind not in ("png", "pdf", "svg"):
+            raise CompartmentalError(
+                f"Cannot tell what kind of picture {path} is. End its name with .png, .pdf or .svg."
+            )
+        write_atomically(path, _rendered(figure, kind, 130))
+    finally:
+        plt.close(figure)

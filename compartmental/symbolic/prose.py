@@ -1,0 +1,47 @@
+"""Sentences with mathematics in them, so that one argument can be shown as plain text or typeset."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import sympy as sp
+
+from compartmental.ir.records import Flow
+from compartmental.ir.spelling import spell
+
+
+@dataclass(frozen=True)
+class Prose:
+    parts: tuple[Any, ...] = ()  # text, SymPy expressions and flows
+
+    def __str__(self) -> str:
+        return "".join(
+            part if isinstance(part, str) else part.arrow if isinstance(part, Flow) else spell(part)
+            for part in self.parts
+        )
+
+    def __add__(self, other: Prose) -> Prose:
+        return Prose((*self.parts, " ", *other.parts) if self.parts and other.parts else self.parts or other.parts)
+
+    def __bool__(self) -> bool:
+        return bool(self.parts)
+
+
+def say(template: str, *inserts: Any) -> Prose:
+    """Fills each {} of the template."""
+    pieces = template.split("{}")
+    parts: list[Any] = [pieces[0]]
+    for insert, piece in zip(inserts, pieces[1:], strict=True):
+        plain = f"{insert:.6g}" if isinstance(insert, float) else str(insert) if isinstance(insert, int) else insert
+        parts += [*(insert.parts if isinstance(insert, Prose) else (plain,)), piece]
+    return Prose(tuple(part for part in parts if not isinstance(part, str) or part))
+
+
+def series(items: Iterable[Any], most: int = 12) -> Prose:
+    """ "a, b and c". A string is taken as the name of a symbol."""
+    shown = [sp.Symbol(item) if isinstance(item, str) else item for item in items]
+    if len(shown) > most:
+        shown = [*shown[:most], say("{} more", len(shown) - most)]
+    return say(" and ".join(filter(None, [", ".join(["{}"] * (len(shown) - 1)), "{}"])), *shown) if shown else Prose()
