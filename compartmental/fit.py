@@ -2,16 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
+from compartmental.errors import CompartmentalError, warn
+from compartmental.files.text import PathLike
+from compartmental.inference import prediction, storage
 from compartmental.inference.problem import Problem, Search
+from compartmental.inference.reproduction_number import system_at
+from compartmental.inference.uncertainty import Uncertainty
 from compartmental.model import Model
+from compartmental.reports.fit_tables import Estimate, as_latex, as_text
 
 if TYPE_CHECKING:
     pass
+
+
+_MOST_PROFILED, _MOST_PANELS, _CURVE_POINTS = 12, 24, 200
 
 
 class Fit:
@@ -20,6 +31,27 @@ class Fit:
     def __init__(self, problem: Problem, search: Search) -> None:
         self._problem, self._search, self._z = problem, search, search.best.point.z
         self._theta = problem.coordinates.theta(problem.coordinates.values(self._z)[0])
+        self._uncertainty = Uncertainty(problem, self._z)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fit, (self._problem, self._search)
+
+    def __repr__(self) -> str:
+        values = self._theta[self._problem.coordinates.positions]
+        shown = ", ".join(
+            f"{name} = {value:.6g}" for name, value in zip(self._uncertainty.labels[:12], values, strict=False)
+        )
+        state = "converged" if self.converged else "DID NOT CONVERGE"
+        return f"<Fit: {shown}{', ...' * (len(values) > 12)}; log-likelihood {self.log_likelihood:.6g}; {state}>"
+
+    @property
+    def data(self) -> pd.DataFrame:
+        return self._problem.likelihood.data.frame()
+
+    @property
+    def starts_at_best(self) -> int:
+        """How many starts came within 0.01 of the best log-likelihood."""
+        return self._search.reached
 
     @property
     def converged(self) -> bool:
@@ -39,8 +71,7 @@ class Fit:
     @cached_property
     def model(self) -> Model:
         """The model at the estimates."""
-        named = self._problem.likelihood.solver.inputs.named(self._theta)
-        return Model(self._problem.system).with_values({name: named[name] for name in self._problem.coordinates.owners})
+        return Model(system_at(self._problem, self._z))
 
     @cached_property
     def _table(self) -> Any:
@@ -66,3 +97,113 @@ class Fit:
     def aic(self) -> float:
         """A spread that is estimated counts as a parameter."""
         return 2 * (len(self._z) + self._problem.likelihood.estimated_spreads - self.log_likelihood)
+
+    def intervals(
+        self, method: str = "profile", *, level: float = 0.95, runs: int = 500, seed: int = 0, executor: Any = None
+    ) -> dict[str, tuple[float, float]]:
+        """(low, high) for each estimate and for R0, by "profile", "wald" or "bootstrap" (with `runs` refits).
+
+        Where the data set no bound, the end is that of the parameter's range, such as 0 or inf.
+        """
+        uncertainty = self._uncertainty
+        ends = uncertainty.ends(method, level, runs, seed, executor)
+        for caution in [*self._convergence_notes(), *uncertainty.cautions(ends)]:
+            warn(caution)
+        return uncertainty.on_own_scale(ends)
+
+    def _convergence_notes(self) -> list[str]:
+        return (
+            []
+            if self.converged
+            else ["The fit did not converge, so neither its estimates nor its intervals can be trusted."]
+        )
+
+    def _rows(self, method: str | None, level: float) -> tuple[list[Estimate], str, list[str]]:
+        """The estimates with their intervals, the heading for those, and everything that a reader should be told."""
+        uncertainty, search = self._uncertainty, self._search
+        method = method or ("profile" if len(self._z) <= _MOST_PROFILED and self.converged else "wald")
+        ends = uncertainty.ends(method, level, 500, 0, None)
+        values = [
+            *self._theta[self._problem.coordinates.positions],
+            *(math.exp(each[0]) for each in uncertainty.centres[len(self._z) :]),
+        ]
+        rows = [
+            Estimate(name, values[k], interval, (math.isinf(ends[k][0]), math.isinf(ends[k][1])), k == len(self._z))
+            for k, (name, interval) in enumerate(uncertainty.on_own_scale(ends).items())
+        ]
+        notes = [*self._convergence_notes(), *uncertainty.notes(ends, method), *uncertainty.cautions(ends)]
+        if uncertainty.r0_problem:
+            notes.append(f"There is no R0 to report. {uncertainty.r0_problem}")
+        if search.starts > 1:
+            failed = f"; {search.failed} could not be solved" * bool(search.failed)
+            notes.append(f"{search.reached} of {search.starts} starts reached the best value{failed}.")
+        return rows, f"{100 * level:g}% {method.replace('wald', 'Wald')} interval", notes
+
+    def summary(self, method: str | None = None, *, level: float = 0.95) -> str:
+        """Estimates, intervals and warnings in plain words. The method is "profile" up to 12 estimates, then "wald"."""
+        system, likelihood = self._problem.system, self._problem.likelihood
+        observed = ", ".join(
+            f"{each.name} ~ {system.outputs[each.name].family if each.name in system.outputs else 'normal'}"
+            for each in likelihood.series
+        )
+        missing = int(np.isnan(likelihood.data.values).sum())
+        head = [
+            f"Fit of {system.title or system.source.origin} to {likelihood.size} values{f' ({missing} missing)' * bool(missing)}: {observed}",
+            f"{'Converged' if self.converged else 'Did not converge'}. Log-likelihood {self.log_likelihood:.7g}, AIC {self.aic:.7g}, "
+            f"sum of squares {self.rss:.8g}, RMSE {self.rmse:.5g}",
+        ]
+        return as_text(head, *self._rows(method, level))
+
+    def to_latex(self, method: str | None = None, *, level: float = 0.95) -> str:
+        """The table of `summary`, as a LaTeX tabular."""
+        return as_latex(self._problem.system, *self._rows(method, level))
+
+    def predict(
+        self,
+        times: Any = None,
+        *,
+        method: str = "bootstrap",
+        level: float = 0.95,
+        runs: int = 500,
+        seed: int = 0,
+        executor: Any = None,
+    ) -> pd.DataFrame:
+        """Each fitted column at `times` (numbers or dates; by default the data's), by "bootstrap" or "wald".
+
+        Under each column's name are the `mean`, its band from `low` to `high`, and `data_low` and `data_high` for new data.
+        """
+        return prediction.predict(self._uncertainty, times, level, method, runs, seed, executor)
+
+    def plot(self, *, forecast: float = 0, level: float = 0.95) -> Figure:
+        """Data, curve, bands and residuals. With a `forecast` of that length beyond the data, the bands are bootstrapped."""
+        from compartmental.reports.fit_plot import plot_fit
+
+        likelihood, data = self._problem.likelihood, self.data
+        if len(data.columns) > _MOST_PANELS:
+            raise CompartmentalError(
+                f"A plot has room for {_MOST_PANELS} columns, not {len(data.columns)}. Plot what you need from predict()."
+            )
+        index = prediction.times_ahead(likelihood.data, forecast)
+        if likelihood.data.starts is None and self._problem.system.step is None and len(index) < _CURVE_POINTS:
+            index = np.linspace(likelihood.data.times[0], likelihood.data.times[-1] + forecast, _CURVE_POINTS)
+        residuals = np.full(data.shape, np.nan)
+        for series in likelihood.series:
+            residuals[series.rows, series.columns] = series.family.residuals(
+                series.y, *series.mean_and_spread(self._table)
+            )
+        bands = self.predict(
+            np.unique(index) if isinstance(index, np.ndarray) else index,
+            method="bootstrap" if forecast else "wald",
+            level=level,
+        )
+        title = self._problem.system.title + " (the fit did not converge)" * (not self.converged)
+        return plot_fit(title, data, pd.DataFrame(residuals, data.index, data.columns), bands, level)
+
+    def save(self, path: PathLike) -> None:
+        """Writes JSON that `load_fit` reads, with the model's text, its tables and the data."""
+        storage.save(path, self._problem, self._search)
+
+
+def load_fit(path: PathLike) -> Fit:
+    """Reads what `Fit.save` wrote. It needs no other file."""
+    return Fit(*storage.load(path))

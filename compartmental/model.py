@@ -23,8 +23,12 @@ from compartmental.symbolic.equations import written_equations
 from compartmental.symbolic.verdict import Verdict
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from compartmental.files.text import PathLike
     from compartmental.fit import Fit
     from compartmental.numeric.solver import Solver
+    from compartmental.symbolic.survey import Equilibria
 
 Values = Mapping[str, Any]
 Names = str | Iterable[str] | None
@@ -43,6 +47,23 @@ class Model:
     def __repr__(self) -> str:
         system = self._system
         return f"<Model {system.title or system.source.origin!r}: {', '.join(system.compartments)}; {len(system.flows)} flows>"
+
+    def _repr_markdown_(self) -> str:
+        from compartmental.reports.markdown import to_markdown
+        from compartmental.reports.model_sections import overview
+
+        return to_markdown(overview(self._system))
+
+    def diagram(self, path: PathLike | None = None) -> Figure:
+        """The flow diagram, which is also saved if `path` ends in .svg, .pdf or .png."""
+        from compartmental.reports.diagram import lay_out
+        from compartmental.reports.diagram_figure import draw
+        from compartmental.reports.figures import save_figure
+
+        figure = draw(lay_out(self._system))
+        if path is not None:
+            save_figure(figure, path)
+        return figure
 
     @property
     def title(self) -> str:
@@ -89,6 +110,16 @@ class Model:
         for caution in self._analysis.cautions:
             warn(caution)
         return R0(self._analysis)
+
+    def equilibria(self, parameter: str | None = None) -> Equilibria:
+        """The disease-free and endemic equilibria that a search finds, each with `state`, `stable` and `endemic`.
+
+        The list's `bifurcation` gives the direction at R0 = 1, reached by varying `parameter` or, by default, by
+        scaling every new infection.
+        """
+        from compartmental.symbolic.survey import survey
+
+        return survey(self._analysis, parameter)
 
     def _solver(
         self, times: Any, keep: Names, interval: Interval, rtol: float, atol: float | None, solver: str

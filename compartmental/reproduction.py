@@ -2,26 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import sympy as sp
 
 from compartmental.errors import CompartmentalError
-from compartmental.ir.nodes import Expr, to_sympy
+from compartmental.ir.expand import cell_names
+from compartmental.ir.nodes import ZERO, Expr, to_sympy
 from compartmental.ir.spelling import spell
+from compartmental.ir.values import find_parameter
+from compartmental.symbolic import measures
 from compartmental.symbolic.analysis import Analysis
+from compartmental.symbolic.perron import next_generation_matrix, require_vectors
+from compartmental.symbolic.scalar import ScalarAnalysis
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
 
 class R0:
     """From `model.r0()`."""
 
     def __init__(self, analysis: Analysis) -> None:
-        self._analysis, self._linear = analysis, analysis.linear
+        self._analysis, self._linear, self._system = analysis, analysis.linear, analysis.system
 
     @property
     def value(self) -> float:
-        return self._linear.dominant.value
+        return self._linear.value
 
     def __float__(self) -> float:
         return self.value
@@ -38,26 +49,131 @@ class R0:
 
     @property
     def dfe(self) -> dict[str, Any]:
-        """The disease-free equilibrium, in SymPy."""
-        return {name.name: to_sympy(value) for name, value in self._linear.dfe.state.items()}
+        """The disease-free equilibrium: SymPy expressions, or arrays for a model with dimensions."""
+        if isinstance(self._linear, ScalarAnalysis):
+            return {name.name: to_sympy(value) for name, value in self._linear.dfe.state.items()}
+        return {name: np.array(value) for name, value in self._with_values.dfe.state.items()}
 
     @property
     def F(self) -> Any:
+        """A SymPy matrix. With dimensions, an array; past 2,000 infected cells, a sparse matrix or an operator."""
         return self._matrix(self._linear.new)
 
     @property
     def V(self) -> Any:
+        """As `F`."""
         return self._matrix(self._linear.moves)
 
-    def _matrix(self, entries: Any) -> sp.Matrix:
-        size = len(self._linear.names)
-        return sp.Matrix(size, size, lambda i, j: to_sympy(entries.get((i, j), sp.S.Zero)))
+    @property
+    def _with_values(self) -> Any:
+        float(self)  # names any value that is missing
+        return self._linear
+
+    def _matrix(self, entries: Any) -> Any:
+        if isinstance(self._linear, ScalarAnalysis):
+            size = len(self.infected)
+            return sp.Matrix(size, size, lambda i, j: to_sympy(entries.get((i, j), ZERO)))
+        return (
+            measures.as_dense(entries)
+            if self._with_values.moves.shape[0] <= measures.MOST_DENSE_CELLS
+            else entries * 1.0
+        )
 
     @property
     def notes(self) -> list[str]:
-        """The choices behind the result."""
-        form = self._linear.closed_form
-        return [str(note) for note in (*self._analysis.notes, *(form.steps if form.expression is None else ()))]
+        """The choices behind the result, and how to read it."""
+        form, cycle = self._linear.closed_form, self._analysis.generations_in_a_cycle
+        notes = [str(note) for note in (*self._analysis.notes, *(form.steps if form.expression is None else ()))]
+        if isinstance(self._linear, ScalarAnalysis) and self._linear.dfe.implicit:
+            equations = " and ".join(f"{spell(each)} = 0" for each in self._linear.dfe.equations)
+            values = ", ".join(
+                f"{star} = {self._linear.dfe.numbers[star.name]:.6g}" for star in self._linear.dfe.implicit
+            )
+            notes.append(f"The equilibrium has no closed form: {values}{f', from {equations}' * bool(equations)}.")
+        if cycle > 1:
+            power = "" if (value := self._analysis.known_value) is None else f" = {value**cycle:.6g}"
+            notes.append(
+                f"This is per generation. A full cycle of transmission takes {cycle}, and multiplies cases by R0^{cycle}{power}."
+            )
+        return notes
+
+    @property
+    def routes(self) -> dict[str, float]:
+        """Each infectious compartment's share of R0. The shares sum to 1."""
+        return measures.route_shares(self._analysis)
+
+    @property
+    def growth_rate(self) -> float:
+        """The early exponential growth rate of infection, in each unit of time."""
+        float(self)
+        return measures.growth_rate(self._analysis)
+
+    def elasticities(self, *, symbolic: bool = False) -> dict[str, Any]:
+        """(p / R0) dR0/dp for each parameter; an array of them for an array parameter."""
+        if symbolic:
+            return {name: to_sympy(each) for name, each in measures.symbolic_elasticities(self._analysis).items()}
+        return measures.elasticities(self._analysis)
+
+    def gradient(self) -> dict[str, Any]:
+        """dR0/dp for each parameter, with the others held fixed."""
+        return measures.gradient(self._analysis)
+
+    def ranking(self, parameter: str | None = None) -> pd.DataFrame:
+        """The entries of a parameter, or by default of the next-generation matrix, with the most influential first."""
+        import pandas as pd
+
+        if parameter is None:
+            cells = [cell for name in self.infected for cell in cell_names(self._system, name)]
+            new, moves = map(measures.as_dense, self._linear.numbers())
+            left, right = require_vectors(self._linear.with_vectors)
+            values, slopes = next_generation_matrix(new, moves), np.outer(left, moves @ right)
+            index = pd.MultiIndex.from_product([cells, cells], names=["infected", "by"])
+        else:
+            values, slopes = find_parameter(self._system, parameter).value, self.gradient()[parameter]
+            index = pd.Index(cell_names(self._system, parameter), name="entry")
+        values, slopes = np.ravel(values).astype(float), np.ravel(slopes)
+        table = pd.DataFrame(
+            {"value": values, "derivative": slopes, "elasticity": values * slopes / self.value + 0.0}, index
+        )
+        return table.iloc[np.lexsort((-np.abs(slopes), -table["elasticity"].abs()))]
+
+    def plot_elasticities(self, parameter: str | None = None) -> Figure:
+        """A bar for each parameter; or, for one array parameter, a heat map of its entries."""
+        from compartmental.reports.sensitivity_plots import plot_bars, plot_entries
+
+        found = None if parameter is None else find_parameter(self._system, parameter)
+        elasticities = self.elasticities()
+        if found is not None and found.dimensions:
+            return plot_entries(found, elasticities[found.name])
+        return plot_bars(self._system, elasticities if found is None else {found.name: elasticities[found.name]})
+
+    def sensitivity(
+        self, ranges: Mapping[str, Any], *, method: str = "prcc", samples: int = 1024, seed: int = 0
+    ) -> pd.DataFrame:
+        """Global sensitivity, by "prcc" or "sobol". A range is (low, high), or a distribution from scipy.stats."""
+        from compartmental.symbolic.global_sensitivity import global_sensitivity
+
+        return global_sensitivity(self._analysis, ranges, method, samples, seed)
+
+    def to_latex(self, standalone: bool = False) -> str:
+        """The derivation. A fragment needs the packages amsmath, booktabs, graphicx and tikz."""
+        from compartmental.reports.derivation import derivation
+        from compartmental.reports.latex import to_latex
+
+        return to_latex(derivation(self._analysis, portable=False), standalone)
+
+    def to_markdown(self) -> str:
+        """The derivation, with its mathematics between dollar signs and its diagram embedded."""
+        from compartmental.reports.derivation import derivation
+        from compartmental.reports.markdown import to_markdown
+
+        return to_markdown(derivation(self._analysis, portable=True))
+
+    def _repr_markdown_(self) -> str:
+        from compartmental.reports.derivation import summary
+        from compartmental.reports.markdown import to_markdown
+
+        return to_markdown(summary(self._analysis))
 
     def __repr__(self) -> str:
         formula = self._linear.closed_form.expression

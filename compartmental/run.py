@@ -11,6 +11,7 @@ import numpy as np
 from compartmental.errors import CompartmentalError, suggestion
 from compartmental.ir.expand import cell_names
 from compartmental.ir.fields import Array
+from compartmental.ir.values import with_values
 from compartmental.numeric.inputs import Inputs
 
 if TYPE_CHECKING:
@@ -96,6 +97,25 @@ class Run(Mapping[str, Array]):
                 coordinates[axes[-1]] = list(dimension.labels)
             arrays[name] = axes, array
         return xr.Dataset(arrays, coordinates, {"title": self._system.title, "solver": self.solver})
+
+    def effective_r(self) -> Array:
+        """The effective reproduction number at each time: R0 with the susceptibles and the rates of that moment."""
+        from compartmental.symbolic.analysis import Analysis
+        from compartmental.symbolic.effective import effective_numbers
+
+        if self._is_ensemble or self._system.binomial or self._system.moves:
+            raise CompartmentalError(
+                "The effective reproduction number needs one run of a model without 'binomial' or 'move'. Simulate it singly."
+            )
+        values = self._inputs.named(self._theta)
+        analysis = Analysis(with_values(self._system, values))
+        return effective_numbers(
+            analysis.setting,
+            analysis.infected,
+            values,
+            self._times,
+            {name: self[name] for name in self._system.compartments},
+        )
 
     def plot(self, names: str | Iterable[str] | None = None) -> Figure:
         """Compartments and outputs over time, summed over their dimensions."""

@@ -122,6 +122,9 @@ def make_parser() -> argparse.ArgumentParser:
     command("check", "give a verdict on each of the hypotheses A1 to A5")
 
     r0 = command("r0", "derive the basic reproduction number")
+    r0.add_argument("--elasticities", action="store_true", help="also print the elasticity of R0 to each parameter")
+    r0.add_argument("--latex", metavar="FILE", help="write the derivation as a LaTeX document")
+    r0.add_argument("--markdown", metavar="FILE", help="write the derivation as Markdown")
 
     simulate = command("simulate", "run the model and print the result as CSV")
     simulate.add_argument("--until", type=_number, default=100.0, metavar="T", help="the last time (default 100)")

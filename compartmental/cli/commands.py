@@ -89,6 +89,17 @@ def r0(options: Namespace) -> int:
         print(f"error: {error}", file=sys.stderr)
         return 1
     text, data = output.r0_text(result), output.r0_json(result) | {"hypotheses": output.verdicts_json(verdicts)}
+    if options.elasticities:
+        data["elasticities"] = elasticities = result.elasticities()
+        rows = (
+            f"  {name:<12} {np.sum(value):+.4f}{' (all entries together)' * bool(np.ndim(value))}"
+            for name, value in elasticities.items()
+        )
+        text = "\n".join([text, "Elasticities", *rows])
+    if options.latex:
+        write_atomically(options.latex, result.to_latex(standalone=True))
+    if options.markdown:
+        write_atomically(options.markdown, result.to_markdown())
     statuses = ", ".join(f"{name} {verdict.status}" for name, verdict in verdicts.items())
     _show(options, f"{text}\n{statuses}", data)
     return _any_fails(verdicts)
@@ -168,6 +179,7 @@ def report(options: Namespace) -> int:
     else:
         texts.append(output.r0_text(result))
         data["r0"] = output.r0_json(result)
+        files["derivation.tex"] = result.to_latex(standalone=True)
     if fitted:
         texts.append(fitted.summary())
         data["fit"] = output.fit_json(fitted)

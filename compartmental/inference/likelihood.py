@@ -59,7 +59,14 @@ class Series:
 
 class Likelihood:
     def __init__(
-        self, system: System, data: Observations, *, wrt: tuple[str, ...] = (), rtol: float = 1e-8, solver: str = "auto"
+        self,
+        system: System,
+        data: Observations,
+        *,
+        wrt: tuple[str, ...] = (),
+        rtol: float = 1e-8,
+        solver: str = "auto",
+        checked: bool = True,
     ) -> None:
         self.system, self.data = system, data
         names = list(dict.fromkeys(name for name, _ in data.cells))
@@ -69,7 +76,7 @@ class Likelihood:
         inputs = Inputs(system, (*names, *spreads))
         self.solver = Solver(inputs, make_schedule(data.times, data.starts), rtol=rtol, solver=solver, wrt=wrt)
         self.series = [self.series_of(name, data.values) for name in names]
-        for series in self.series:
+        for series in self.series if checked else ():
             self._check(series)
 
     def series_of(self, name: str, values: Array) -> Series:
@@ -115,6 +122,16 @@ class Likelihood:
     @property
     def estimated_spreads(self) -> int:
         return sum(series.estimates_spread for series in self.series)
+
+    @property
+    def has_estimated_dispersion(self) -> bool:
+        """Then the information is only approximate."""
+        spreads = [
+            self.system.outputs[each.name].spread
+            for each in self.series
+            if each.family.counts and each.spread_cells is not None
+        ]
+        return not self.system.names_behind(*spreads).isdisjoint(self.solver.wrt)
 
     def value(self, table: Array, xp: Any = np, special: Any = scipy.special) -> Array:
         return sum(each.log_likelihood(*each.mean_and_spread(table, xp), xp, special) for each in self.series)

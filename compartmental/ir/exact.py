@@ -42,7 +42,9 @@ def build(kind: Any, *arguments: Any) -> Any:
                 _check_power(logarithm.args[0], term.as_coeff_Mul()[0])
     result = kind(*arguments)
     coefficient = result.as_coeff_Mul()[0]
-    if coefficient.is_Rational and (_bits(coefficient) > _MOST_BITS or abs(coefficient) > _LARGEST):
+    if coefficient.is_Rational and (
+        max(abs(coefficient.p), coefficient.q).bit_length() > _MOST_BITS or abs(coefficient.p) > 10**308 * coefficient.q
+    ):
         raise NumberTooLarge
     if result.is_number and not result.is_Number and (abs(result.evalf(5)) - _LARGEST).is_positive:
         raise NumberTooLarge

@@ -41,7 +41,7 @@ class Writer:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self._inline = inliner(system.definitions, lambda each: bool(each.indices) or each.arguments is not None)
+        self._inline = inliner(system.definitions, lambda each: each.arguments is not None)
         self._seen: dict[tuple[Any, ...], Expr] = {}
 
     def __call__(self, expression: Expr, at: Mapping[Index, Expr]) -> Expr:
@@ -57,11 +57,13 @@ class Writer:
 
     def _write_new(self, node: Expr, at: Mapping[Index, Expr]) -> Expr:
         if isinstance(node, Cell):
-            dimensions = self.system.dimensions_of(name_of(node))
-            offsets = [
-                int(self._write(part, at)) - each.low for part, each in zip(node.args[1:], dimensions, strict=True)
-            ]
-            return sp.Symbol(cell_name(name_of(node), dimensions, offsets))
+            name, values = name_of(node), [self._write(part, at) for part in node.args[1:]]
+            if definition := self.system.definitions.get(name):
+                return self(definition.body, dict(zip(definition.indices, values, strict=True)))
+            dimensions = self.system.dimensions_of(name)
+            return sp.Symbol(
+                cell_name(name, dimensions, [int(k) - each.low for k, each in zip(values, dimensions, strict=True)])
+            )
         if isinstance(node, Total):
             term = Choice(node.args[1], node.args[0], ZERO)
             return sp.Add(*(self._write(term, {**at, **member}) for member in members(node.args[2:])))

@@ -273,6 +273,7 @@ def symbols_in(expression: Expr) -> frozenset[Expr]:
     return found - set(expression.args[2:]) if isinstance(expression, Total) else found
 
 
+@lru_cache(maxsize=50_000)
 def free_indices(*expressions: Expr) -> tuple[Index, ...]:
     found = {symbol for each in expressions for symbol in symbols_in(each) if isinstance(symbol, Index)}
     return tuple(sorted(found, key=lambda index: index.serial))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -22,7 +23,7 @@ class _ShownOnce(Figure):
         from IPython.display import Image, display
 
         plt.close(self)
-        display(Image(_rendered(self, "png", 100)))
+        display(Image(rendered(self, "png", 100)))
 
 
 def new_figure(
@@ -46,7 +47,15 @@ def line_style(k: int) -> dict[str, Any]:
     return {"color": COLOURS[k % len(COLOURS)], "linestyle": ("-", "--", ":")[k // len(COLOURS) % 3]}
 
 
-def _rendered(figure: Figure, kind: str, dpi: int) -> bytes:
+def label_axis(axis: Any, labels: Sequence[Any], name: str) -> None:
+    """Ticks for an image's rows or columns, thinned to at most 20."""
+    places = range(0, len(labels), -(-len(labels) // 20))
+    upright = axis.axis_name == "x" and sum(len(str(labels[k])) for k in places) > 45
+    axis.set_ticks(places, [literal(labels[k]) for k in places], rotation=90 * upright)
+    axis.set_label_text(literal(name))
+
+
+def rendered(figure: Figure, kind: str, dpi: int) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format=kind, dpi=dpi)
     return buffer.getvalue()
@@ -59,6 +68,6 @@ def save_figure(figure: Figure, path: PathLike) -> None:
             raise CompartmentalError(
                 f"Cannot tell what kind of picture {path} is. End its name with .png, .pdf or .svg."
             )
-        write_atomically(path, _rendered(figure, kind, 130))
+        write_atomically(path, rendered(figure, kind, 130))
     finally:
         plt.close(figure)

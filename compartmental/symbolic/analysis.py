@@ -2,35 +2,28 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from functools import cached_property
 
+import numpy as np
 import sympy as sp
 
 from compartmental.errors import CompartmentalError, ModelError, listing
 from compartmental.ir.expand import expand
+from compartmental.ir.fields import Array
 from compartmental.ir.nodes import ZERO
 from compartmental.ir.records import Flow, System
+from compartmental.ir.values import require_values, with_values
+from compartmental.symbolic.binomial_step import with_step_rates
 from compartmental.symbolic.flow_hypotheses import judge_a1, judge_a2, judge_a3, judge_a4, with_net_inflows_split
+from compartmental.symbolic.graphs import components, distances, successors
+from compartmental.symbolic.indexed import IndexedAnalysis
 from compartmental.symbolic.infected import infer_infected
 from compartmental.symbolic.prose import Prose, say, series
-from compartmental.symbolic.scalar import ScalarAnalysis
-from compartmental.symbolic.setting import Setting, SpecialValue
+from compartmental.symbolic.scalar import ScalarAnalysis, analyse_scalar
+from compartmental.symbolic.setting import Setting
 from compartmental.symbolic.verdict import Verdict, conclude
-
-
-def analyse_scalar(system: System, infected: tuple[str, ...]) -> ScalarAnalysis:
-    """Derives afresh, with one more parameter fixed, whenever the general derivation misses the declared values."""
-    special: dict[str, sp.Expr] = {}
-    while True:
-        try:
-            return ScalarAnalysis(Setting(system, special), infected)
-        except SpecialValue as found:
-            if found.name in special:
-                raise CompartmentalError(
-                    f"The equilibrium is degenerate at this value of {found.name}. Change it slightly."
-                ) from None
-            special = {name: value.xreplace({sp.Symbol(found.name): found.value}) for name, value in special.items()}
-            special[found.name] = found.value
 
 
 class Analysis:
@@ -43,13 +36,50 @@ class Analysis:
         return with_net_inflows_split(self.setting, self.setting.flows, self.infected)
 
     @cached_property
-    def linear(self) -> ScalarAnalysis:
+    def linear(self) -> ScalarAnalysis | IndexedAnalysis:
         if self.system.moves:
             raise CompartmentalError(
                 "A model with 'move' has no next-generation R0, because who meets whom changes from step to step. "
                 "Use final_size() or simulate it, or write the movement as flows."
             )
-        return analyse_scalar(expand(self.system), self.infected)
+        system = with_step_rates(self.setting, self.infected) if self.system.binomial else self.system
+        if system.dimensions:
+            return IndexedAnalysis(Setting(system) if system.binomial else self.setting, self.infected)
+        return analyse_scalar(expand(system), self.infected)
+
+    @cached_property
+    def known_value(self) -> float | None:
+        """R0, unless the model lacks a value that it needs."""
+        try:
+            return self.linear.value
+        except CompartmentalError:
+            return None
+
+    def r0_at(self, changes: Mapping[str, Array]) -> Array:
+        """R0 for each row of changed values."""
+        count, linear = len(next(iter(changes.values()))), self.linear
+        if isinstance(linear, ScalarAnalysis):
+            require_values(self.system, linear.needed, changes)
+        values = linear.values_at(changes) if isinstance(linear, ScalarAnalysis) else np.full(count, np.nan)
+        for k in np.flatnonzero(np.isnan(values)):
+            afresh = Analysis(with_values(self.system, {name: each[k] for name, each in changes.items()})).linear
+            afresh.check_defined()
+            values[k] = afresh.value
+        return values
+
+    @cached_property
+    def generations_in_a_cycle(self) -> int:
+        """How many new infections every round of transmission takes: 2 where hosts and vectors alternate."""
+        links = self.linear.links()
+        periods = set()
+        for block in components(list(self.infected), [(start, end) for start, end, _ in links]):
+            inside = [link for link in links if link[0] in block and link[1] in block]
+            depth = {block[0]: 0}
+            for start in distances(successors((start, end) for start, end, _ in inside), block[:1]):
+                depth = {end: depth[start] + is_new for origin, end, is_new in inside if origin == start} | depth
+            periods.add(math.gcd(*(depth[start] + is_new - depth[end] for start, end, is_new in inside)))
+        periods.discard(0)
+        return periods.pop() if len(periods) == 1 else 1
 
     @cached_property
     def verdicts(self) -> dict[str, Verdict]:
@@ -73,6 +103,12 @@ class Analysis:
             for name, verdict in self.verdicts.items()
             if verdict.status in ("fails", "unknown")
         ]
+        return found + self.doubts
+
+    @cached_property
+    def doubts(self) -> list[str]:
+        """Where the model leaves its meaning open, or R0 may not answer the user's question."""
+        found = []
         for flow in self.setting.flows:
             if (
                 flow.source is None
@@ -126,6 +162,18 @@ class Analysis:
                 say(
                     "This is the reproduction number of the binomial step of length {} itself, not that of its rates.",
                     float(system.step),
+                )
+            )
+        if (
+            isinstance(self.linear, IndexedAnalysis)
+            and self.linear.closed_form.expression is not None
+            and self.linear.lumping
+            and self.linear.lumping.tables
+        ):
+            notes.append(
+                say(
+                    "The formula rests on the declared entries of {}, whose sums agree to 12 digits.",
+                    series(self.linear.lumping.tables),
                 )
             )
         fixed = dict.fromkeys(self.setting.zeros, ZERO) | self.linear.special

@@ -17,15 +17,17 @@ from compartmental.symbolic import intervals
 from compartmental.symbolic.algebra import is_zero, tidy
 from compartmental.symbolic.elimination import Branch, conservation_laws, eliminate
 from compartmental.symbolic.equations import rates_of_change, vector_function
-from compartmental.symbolic.graphs import distances, successors
-from compartmental.symbolic.origins import find_origins
+from compartmental.symbolic.origins import find_origins, populations_of
 from compartmental.symbolic.setting import Setting
 from compartmental.symbolic.settle import Unsettled, settle
 from compartmental.symbolic.signs import Claim, claims_of
 
 
-class NoEquilibrium(CompartmentalError):
-    pass
+def never_rests(name: str, behaviour: str) -> CompartmentalError:
+    return CompartmentalError(
+        f"There is no disease-free equilibrium to take R0 at: without infection, {name} {behaviour}. Balance births "
+        "and deaths, write the model in shares of the population, or choose an equilibrium with 'disease_free'."
+    )
 
 
 @dataclass
@@ -43,6 +45,25 @@ class DiseaseFree:
     sizes: list[Expr] = field(default_factory=list)
     shares: dict[str, dict[str, Expr]] = field(default_factory=dict)
     others: list[dict[Expr, Expr]] = field(default_factory=list)  # equilibria that were not chosen
+
+    def polished(self, numbers: Mapping[str, Any]) -> dict[str, Any] | None:
+        """The numbers with the implicit values solved for by Newton's method; None if it does not converge."""
+        numbers, names = dict(numbers), [star.name for star in self.implicit]
+        if not self.implicit or len(self.equations) < len(self.implicit):
+            return None if self.implicit else numbers
+        residual = vector_function(self.equations, names, numbers)
+        slopes = vector_function([each.diff(star) for each in self.equations for star in self.implicit], names, numbers)
+        point = np.array([numbers[name] for name in names])
+        for _ in range(40):
+            jacobian, miss = slopes(point).reshape(-1, len(names)), residual(point)
+            if not np.isfinite(jacobian).all() or not np.isfinite(miss).all():
+                break
+            weights = 1 / np.maximum(np.abs(jacobian).max(axis=1), 1e-300)
+            step = np.linalg.lstsq(jacobian * weights[:, None], miss * weights)[0]
+            point = np.maximum(point - step, point / 2)
+            if np.all(np.abs(step) <= 1e-12 * point):
+                return numbers | dict(zip(names, map(float, point), strict=True))
+        return None
 
 
 def starred(name: object) -> Expr:
@@ -98,19 +119,8 @@ class _Search:
         """The initial state, with the infected and the recovered put back."""
         setting, system = self.setting, self.system
         state, origins = assigned(setting, system.initial), find_origins(setting, self.infected)
-        links = [
-            (flow.source_name, flow.target_name) for flow in setting.flows if flow.source_name and flow.target_name
-        ]
-        neighbours = successors([*links, *(link[::-1] for link in links)])
-        declared = distances(neighbours, [name.name for name in self.fixed])
-        started = distances(
-            neighbours,
-            [
-                name
-                for name in system.compartments
-                if state[sp.Symbol(name)] is not ZERO or any(item.target.name == name for item in system.initial)
-            ],
-        )
+        declared = populations_of(setting, [name.name for name in self.fixed])
+        started = populations_of(setting, [item.target.name for item in system.initial])
         for name, candidates in origins.items():
             amount, state[sp.Symbol(name)] = state[sp.Symbol(name)], ZERO
             if amount is ZERO or not candidates or name in declared:
@@ -176,7 +186,7 @@ class _Search:
             bounds = intervals.Interval(0) if point[name.name] > 0 else intervals.NOT_NEGATIVE
             result.implicit.append(self.new_symbol(star, point[name.name], bounds))
         result.equations = [tidy(substitute(each, stars)) for each in chosen.equations if not is_zero(each)]
-        self.polish()
+        result.numbers = result.polished(result.numbers) or result.numbers
         return stars | {name: tidy(substitute(value, stars)) for name, value in chosen.solved.items()}
 
     def on_branch(self, rate: Expr, point: Mapping[str, float]) -> Expr:
@@ -206,32 +216,9 @@ class _Search:
             except Unsettled as error:
                 trouble = error
         if not found:
-            raise NoEquilibrium(
-                f"There is no disease-free equilibrium to take R0 at: without infection, {names[trouble.args[1]]} "
-                f"{trouble.args[0]}. Balance births and deaths, write the model in shares of the population, or choose "
-                "an equilibrium with 'disease_free'."
-            )
+            raise never_rests(names[trouble.args[1]], trouble.args[0])
         state, result.numbers = max(found, key=lambda each: int(np.sum(each[0] > 0)))
         return dict(zip(names, map(float, state), strict=True))
-
-    def polish(self) -> None:
-        """Newton steps on the defining equations take the implicit values to full precision."""
-        result = self.result
-        for _ in range(3 if result.equations else 0):
-            jacobian = np.array(
-                [
-                    [evaluate_at(each.diff(star), result.numbers) for star in result.implicit]
-                    for each in result.equations
-                ],
-                dtype=float,
-            )
-            residual = np.array([evaluate_at(each, result.numbers) for each in result.equations], dtype=float)
-            weights = 1 / np.maximum(np.abs(jacobian).max(axis=1), 1e-300)
-            if np.isfinite(jacobian).all():
-                for star, step in zip(
-                    result.implicit, np.linalg.lstsq(jacobian * weights[:, None], residual * weights)[0], strict=True
-                ):
-                    result.numbers[star.name] -= float(step)
 
     def verify(self) -> None:
         setting, result = self.setting, self.result
@@ -273,7 +260,7 @@ class _Search:
         ]
         if bad:
             values = listing(f"{name} = {setting.number(result.state[name]):g}" for name in bad)
-            raise NoEquilibrium(
+            raise CompartmentalError(
                 f"The disease-free equilibrium is not a possible state at these values: {values}. Check the initial "
                 "values, and that births and deaths can balance."
             )

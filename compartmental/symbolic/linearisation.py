@@ -13,7 +13,7 @@ from compartmental.ir.nodes import ONE, ZERO, Expr, symbols_in
 from compartmental.ir.records import Flow
 from compartmental.symbolic.algebra import is_zero, tidy
 from compartmental.symbolic.setting import Setting
-from compartmental.symbolic.slopes import NotDifferentiable, slope_at
+from compartmental.symbolic.slopes import NotDifferentiable, no_derivative, slope_at
 
 Sparse = dict[tuple[int, int], Expr]  # a matrix's entries that are not 0
 
@@ -27,11 +27,7 @@ def _slopes(setting: Setting, flow: Flow, state: Mapping[Expr, Expr], names: Seq
             if not is_zero(together - sp.Add(*(slope for slope, _ in found.values()))):
                 raise NotDifferentiable("it has a corner there")
     except NotDifferentiable as error:
-        raise setting.system.source.error(
-            flow.position,
-            f"the rate of {flow.arrow} has no derivative at the disease-free equilibrium, because {error}",
-            "R0 is defined only where rates are linear in small numbers of infected. Use such a rate, as I / (1 + a * I) is.",
-        ) from None
+        raise no_derivative(setting.system, flow, str(error)) from None
     return {k: slope for k, (slope, _) in found.items() if slope is not ZERO}
 
 

@@ -62,3 +62,9 @@ def find_origins(setting: Setting, infected: Sequence[str]) -> dict[str, list[st
         candidates = [other for other in candidates if other in exposed] or candidates
         origins[name] = [other for other in candidates if other in started | fed] or candidates
     return origins
+
+
+def populations_of(setting: Setting, names: Sequence[str]) -> set[str]:
+    """Every compartment that flows connect with one of these, in either direction."""
+    links = [(flow.source_name, flow.target_name) for flow in setting.flows if flow.source_name and flow.target_name]
+    return set(distances(successors([*links, *((end, start) for start, end in links)]), names))

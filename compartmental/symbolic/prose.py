@@ -12,6 +12,13 @@ from compartmental.ir.records import Flow
 from compartmental.ir.spelling import spell
 
 
+class Notation(sp.Symbol):
+    """A symbol of the method and not of the model, which may have a V or an R0 of its own."""
+
+
+F_MATRIX, V_MATRIX, K_MATRIX, R_NOUGHT = map(Notation, ("F", "V", "K", "R0"))
+
+
 @dataclass(frozen=True)
 class Prose:
     parts: tuple[Any, ...] = ()  # text, SymPy expressions and flows

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
+from compartmental.errors import CompartmentalError, listing
 from compartmental.ir.fields import Array
 from compartmental.symbolic.graphs import components
-from compartmental.symbolic.prose import Prose, say, series
+from compartmental.symbolic.prose import V_MATRIX, Prose, say, series
 
 
 def trapped_compartments(moves: Array, names: Sequence[str]) -> list[str]:
@@ -22,6 +23,14 @@ def trapped_compartments(moves: Array, names: Sequence[str]) -> list[str]:
     return trapped
 
 
+def refuse_trapped(trapped: Sequence[str]) -> None:
+    if trapped:
+        raise CompartmentalError(
+            f"R0 is not defined, because V is singular: nobody ever leaves {listing(trapped)}, so an infection "
+            "lasts for ever. Add recovery or death, or leave a final state such as R out of 'infected'."
+        )
+
+
 def refute_a5(
     moves: Array, block: Array, infected: Sequence[str], uninfected: Sequence[str]
 ) -> tuple[Prose, complex | float] | None:
@@ -31,7 +40,7 @@ def refute_a5(
     if trapped := trapped_compartments(moves, infected):
         return say(
             "{} is singular: nobody ever leaves {}. Add recovery or death, or leave a final state out of 'infected'.",
-            sp.Symbol("V"),
+            V_MATRIX,
             series(trapped),
         ), 0.0
     for matrix, names, fix in (
@@ -52,7 +61,7 @@ def refute_a5(
     if i != j and moves[i, j] > 1e-12 * np.abs(moves).max():
         return say(
             "{} is not an M-matrix: its entry for {} and {} is {}, above 0. Check for a negative rate.",
-            sp.Symbol("V"),
+            V_MATRIX,
             sp.Symbol(infected[i]),
             sp.Symbol(infected[j]),
             float(moves[i, j]),

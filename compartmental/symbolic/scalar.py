@@ -13,19 +13,21 @@ from compartmental.errors import CompartmentalError, listing
 from compartmental.ir.evaluate import Evaluator, evaluate_at
 from compartmental.ir.fields import Array
 from compartmental.ir.nodes import ZERO, Expr, split_quotient, substitute, symbols_in
+from compartmental.ir.records import System
 from compartmental.ir.values import require_values, root_value
 from compartmental.symbolic.algebra import is_zero
 from compartmental.symbolic.closed_form import ClosedForm, find_closed_form
-from compartmental.symbolic.disease_free import NoEquilibrium, find_disease_free, find_family
+from compartmental.symbolic.disease_free import find_disease_free, find_family
 from compartmental.symbolic.elimination import Branch
+from compartmental.symbolic.equations import vector_function
 from compartmental.symbolic.intervals import Interval
-from compartmental.symbolic.linearisation import Sparse, as_array, next_generation_split, uninfected_block
+from compartmental.symbolic.linearisation import as_array, next_generation_split, uninfected_block
 from compartmental.symbolic.perron import Dominant, dominant, require_vectors
-from compartmental.symbolic.prose import Prose, say, series
-from compartmental.symbolic.refutation import refute_a5, trapped_compartments
+from compartmental.symbolic.prose import V_MATRIX, Prose, say, series
+from compartmental.symbolic.refutation import refuse_trapped, refute_a5, trapped_compartments
 from compartmental.symbolic.setting import Setting, SpecialValue
 from compartmental.symbolic.signs import Claim
-from compartmental.symbolic.stability import prove_decay
+from compartmental.symbolic.stability import Decay, prove_decay
 from compartmental.symbolic.verdict import Verdict, conclude
 
 
@@ -49,7 +51,7 @@ class ScalarAnalysis:
         if all(value is ZERO for value in state.values()):
             for flow in self.setting.frozen_flows:
                 if any(is_zero(substitute(factor, state)) for factor in split_quotient(flow.rate)[1]):
-                    raise NoEquilibrium(
+                    raise CompartmentalError(
                         f"Without infection the population dies out, and the rate of {self.system.describe(flow)} is 0/0 "
                         "in an empty one, so R0 is not defined. Add births, or set the background death rate to 0."
                     )
@@ -77,23 +79,18 @@ class ScalarAnalysis:
             names |= self.system.names_behind(*self.dfe.rates.values(), *self.dfe.equations)
         return names
 
-    def arrays(self, numbers: Mapping[str, Any] | None = None) -> tuple[Array, Array]:
+    def numbers(self, numbers: Mapping[str, Any] | None = None) -> tuple[Array, Array]:
         new, moves = (as_array(each, len(self.names), numbers or self.dfe.numbers) for each in (self.new, self.moves))
         return new, moves
 
     def check_defined(self) -> None:
         """Raises where the model as declared has no R0 at all."""
-        new, moves = self.arrays()
+        new, moves = self.numbers()
         if not (np.isfinite(new).all() and np.isfinite(moves).all()):
             raise CompartmentalError(
                 "F or V is not finite at these values. Look for a division by a quantity that is 0."
             )
-        trapped = trapped_compartments(moves, self.infected)
-        if trapped:
-            raise CompartmentalError(
-                f"R0 is not defined, because V is singular: nobody ever leaves {listing(trapped)}, so an infection "
-                "lasts for ever. Add recovery or death, or leave a final state such as R out of 'infected'."
-            )
+        refuse_trapped(trapped_compartments(moves, self.infected))
         value = dominant(new, moves).value
         for name, shares in self.dfe.shares.items():
             for chosen in shares.values():
@@ -105,19 +102,87 @@ class ScalarAnalysis:
                     )
 
     def _differs(self, value: float, changes: Mapping[str, float]) -> bool:
-        other = dominant(*self.arrays(self.dfe.numbers | dict(changes))).value
+        other = dominant(*self.numbers(self.dfe.numbers | dict(changes))).value
         return not abs(other - value) <= 1e-13 * value
 
     @cached_property
     def dominant(self) -> Dominant:
         require_values(self.system, self.needed)
-        found = dominant(*self.arrays())
+        found = dominant(*self.numbers())
         for size in self.dfe.sizes:
             if self._differs(found.value, {size.name: 3.0}):
                 raise CompartmentalError(
                     f"R0 depends on the size of the population, and nothing gives it. Add: initial {size.name[:-3]} = ..."
                 )
         return found
+
+    @property
+    def value(self) -> float:
+        return self.dominant.value
+
+    @property
+    def with_vectors(self) -> Dominant:
+        return self.dominant
+
+    def links(self) -> list[tuple[str, str, int]]:
+        """Who leads to whom among the infected, and whether by a new infection."""
+        return [
+            (self.infected[j], self.infected[i], is_new)
+            for is_new, matrix in enumerate((self.moves, self.new))
+            for i, j in matrix
+        ]
+
+    def families(self) -> dict[str, slice]:
+        return {name: slice(k, k + 1) for k, name in enumerate(self.infected)}
+
+    def disease_free_states(self) -> list[Array]:
+        """The chosen one, then the others that are possible states."""
+        states = [self.dfe.state, *(self.dfe.state | other for other in self.dfe.others)]
+        vectors = [vector_function(list(state.values()), (), self.dfe.numbers)(()) for state in states]
+        return [
+            vector for k, vector in enumerate(vectors) if not k or (np.all(vector >= 0) and np.isfinite(vector).all())
+        ]
+
+    def values_at(self, changes: Mapping[str, Array]) -> Array:
+        """R0 for many values of some parameters, on the same equilibrium. NaN where that needs deriving afresh."""
+        count = len(next(iter(changes.values())))
+        if (
+            self.special
+            or changes.keys() & {*self.setting.zeros}
+            or any(np.any(each == 0) for each in changes.values())
+        ):
+            return np.full(count, np.nan)
+        numbers = self.dfe.numbers | dict(changes)
+        hidden = [*self.system.roots, *(star.name for star in self.dfe.implicit)]
+        if self.needed & {*hidden}:
+            solved = [self._solved({name: float(each[k]) for name, each in changes.items()}) for k in range(count)]
+            numbers |= {name: np.array([each.get(name, np.nan) for each in solved]) for name in hidden}
+        evaluate, is_covered = Evaluator(None, numbers), np.ones(count, dtype=bool)
+        for value in self.dfe.state.values():
+            is_covered &= evaluate(value).data >= 0 if self.setting.has_values(value) else True
+        for claim in self._claims if self.dfe.others or self.dfe.claims else ():
+            is_covered &= (claim.sign != "==") & (evaluate(claim.expression).data > 0)
+        new, moves = (np.broadcast_to(each, (count, *each.shape[-2:])) for each in self.numbers(numbers))
+        is_covered &= np.isfinite(new).all(axis=(1, 2)) & np.isfinite(moves).all(axis=(1, 2))
+        is_covered[is_covered] = np.linalg.slogdet(moves[is_covered])[0] != 0
+        values = np.full(count, np.nan)
+        matrices = np.linalg.solve(moves[is_covered], new[is_covered])
+        values[is_covered] = np.abs(np.linalg.eigvals(matrices)).max(axis=1, initial=0)
+        return values
+
+    def _solved(self, changes: dict[str, float]) -> dict[str, Any]:
+        numbers = {name: value for name, value in (self.dfe.numbers | changes).items() if name not in self.system.roots}
+        evaluate = Evaluator(self.system, numbers)
+        return self.dfe.polished(numbers | {name: evaluate.stored(name).data for name in self.system.roots}) or {}
+
+    @cached_property
+    def _claims(self) -> list[Claim]:
+        return [*(self._rest_decay.proof or ()), *self.dfe.claims]
+
+    @cached_property
+    def _rest_decay(self) -> Decay:
+        turned = {place: -entry for place, entry in self.uninfected.items()}
+        return prove_decay(self.setting.prover, turned, list(self.dfe.rates), as_m_matrix=False)
 
     @cached_property
     def closed_form(self) -> ClosedForm:
@@ -128,7 +193,7 @@ class ScalarAnalysis:
         if symbols_in(form.expression) & shares.keys():
             reason = say("it would depend on where the initial cases came from, although the value here does not")
         elif not np.isclose(
-            evaluate_at(form.expression, self.dfe.numbers), dominant(*self.arrays()).value, rtol=1e-7, atol=0
+            evaluate_at(form.expression, self.dfe.numbers), dominant(*self.numbers()).value, rtol=1e-7, atol=0
         ):
             if not self.needed & self.system.parameters.keys() <= self.setting.values.keys():
                 return form  # the made-up values may break a condition that A1 or A5 states
@@ -179,11 +244,10 @@ class ScalarAnalysis:
     @cached_property
     def a5(self) -> Verdict:
         setting, dfe = self.setting, self.dfe
-        turned: Sparse = {place: -entry for place, entry in self.uninfected.items()}
         infected = prove_decay(setting.prover, self.moves, self.names, as_m_matrix=True)
-        rest = prove_decay(setting.prover, turned, list(dfe.rates), as_m_matrix=False)
+        rest = self._rest_decay
         dimension = max(len(dfe.laws), len(dfe.rates) - len(self.family.solved) if self.family else 0)
-        claims = [*(infected.proof or ()), *(rest.proof or ()), *dfe.claims]
+        claims = [*(infected.proof or ()), *self._claims]
         if infected.proof is None or rest.proof is None or infected.zeros:
             large = [each.argument for each in (infected, rest) if each.too_large]
             return self._refuted(
@@ -207,14 +271,14 @@ class ScalarAnalysis:
         ]
         argument = say(
             "{} is a non-singular M-matrix: no entry off its diagonal is positive, and {}.",
-            sp.Symbol("V"),
+            V_MATRIX,
             infected.argument,
         )
         if rest.argument:
             argument += say("In the uninfected block of the Jacobian, {}.", rest.argument)
         if rest.zeros:
             argument += say(
-                "That block has {} equal to 0, along a family of equilibria with as many dimensions, so the equilibrium is stable but does not attract.",
+                "The uninfected block has {} equal to 0, along a family of equilibria with as many dimensions, so the equilibrium is stable but does not attract.",
                 "one eigenvalue" if rest.zeros == 1 else f"{rest.zeros} eigenvalues",
             )
         return conclude("marginal" if rest.zeros else "holds", argument, claims)
@@ -226,7 +290,7 @@ class ScalarAnalysis:
         witness = {name.name: float(evaluate_at(value, numbers)) for name, value in self.dfe.state.items()}
         witness |= {name: float(numbers[name]) for name in self.system.parameters if name in used}
         found = refute_a5(
-            self.arrays()[1],
+            self.numbers()[1],
             as_array(self.uninfected, len(names), numbers),
             self.infected,
             [each.name for each in names],
@@ -257,4 +321,19 @@ class ScalarAnalysis:
             return None
         if not any(symbols_in(entry) & {*free.values()} for matrix in matrices for entry in matrix.values()):
             return False
-        return True if not np.isclose(other, dominant(*self.arrays()).value, rtol=1e-9, atol=0) else None
+        return True if not np.isclose(other, dominant(*self.numbers()).value, rtol=1e-9, atol=0) else None
+
+
+def analyse_scalar(system: System, infected: tuple[str, ...]) -> ScalarAnalysis:
+    """Derives afresh, with one more parameter fixed, whenever the general derivation misses the declared values."""
+    special: dict[str, sp.Expr] = {}
+    while True:
+        try:
+            return ScalarAnalysis(Setting(system, special), infected)
+        except SpecialValue as found:
+            if found.name in special:
+                raise CompartmentalError(
+                    f"The equilibrium is degenerate at this value of {found.name}. Change it slightly."
+                ) from None
+            special = {name: value.xreplace({sp.Symbol(found.name): found.value}) for name, value in special.items()}
+            special[found.name] = found.value

@@ -76,6 +76,10 @@ class Setting:
         flows = (dataclasses.replace(flow, rate=self.at(flow.rate, {TIME: ZERO})) for flow in self.flows)
         return [flow for flow in flows if flow.rate is not ZERO]
 
+    def frozen(self, expression: Expr) -> Expr:
+        """Written out, at time 0."""
+        return self.at(self.written_out(expression), {TIME: ZERO})
+
     def at(self, expression: Expr, point: Mapping[Expr, Expr]) -> Expr:
         """Substitutes, and takes each branch that the ranges then decide."""
         if symbols_in(expression).isdisjoint(symbol for key in point for symbol in symbols_in(key)):

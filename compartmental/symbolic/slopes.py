@@ -6,8 +6,10 @@ from collections.abc import Mapping
 
 import sympy as sp
 
+from compartmental.errors import ModelError
 from compartmental.ir import nodes
 from compartmental.ir.nodes import ONE, ZERO, Expr, rebuilt, split_quotient, symbols_in
+from compartmental.ir.records import Flow, System
 from compartmental.ir.values import exact
 from compartmental.symbolic.algebra import TooLarge, factored, is_zero
 from compartmental.symbolic.setting import Setting, SpecialValue
@@ -16,6 +18,14 @@ from compartmental.symbolic.signs import Claim, decide
 
 class NotDifferentiable(Exception):
     pass
+
+
+def no_derivative(system: System, flow: Flow, reason: str) -> ModelError:
+    return system.source.error(
+        flow.position,
+        f"the rate of {flow.arrow} has no derivative at the disease-free equilibrium, because {reason}",
+        "R0 needs rates that are linear in small numbers of infected, as I / (1 + a * I) is.",
+    )
 
 
 def slope_at(
