@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from compartmental.errors import CompartmentalError, CompartmentalWarning, ModelError
 
 if TYPE_CHECKING:
+    from compartmental import mobility
     from compartmental.fit import Fit, load_fit
     from compartmental.inference.cases import read_cases
     from compartmental.loading import load, parse
@@ -26,6 +27,7 @@ __all__ = [
     "Verdict",
     "load",
     "load_fit",
+    "mobility",
     "parse",
     "read_cases",
 ]
@@ -45,6 +47,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "mobility":
+        return _import_module("compartmental.mobility")
     if name not in _HOMES:
         raise AttributeError(f"module 'compartmental' has no attribute {name!r}")
     return getattr(_import_module(f"compartmental.{_HOMES[name]}"), name)

@@ -19,8 +19,7 @@ from compartmental.model import Model
 from compartmental.reports.fit_tables import Estimate, as_latex, as_text
 
 if TYPE_CHECKING:
-    pass
-
+    from matplotlib.figure import Figure
 
 _MOST_PROFILED, _MOST_PANELS, _CURVE_POINTS = 12, 24, 200
 
@@ -132,6 +131,7 @@ class Fit:
             for k, (name, interval) in enumerate(uncertainty.on_own_scale(ends).items())
         ]
         notes = [*self._convergence_notes(), *uncertainty.notes(ends, method), *uncertainty.cautions(ends)]
+        notes += self._problem.likelihood.misfit_notes(self._table)
         if uncertainty.r0_problem:
             notes.append(f"There is no R0 to report. {uncertainty.r0_problem}")
         if search.starts > 1:
@@ -186,11 +186,7 @@ class Fit:
         index = prediction.times_ahead(likelihood.data, forecast)
         if likelihood.data.starts is None and self._problem.system.step is None and len(index) < _CURVE_POINTS:
             index = np.linspace(likelihood.data.times[0], likelihood.data.times[-1] + forecast, _CURVE_POINTS)
-        residuals = np.full(data.shape, np.nan)
-        for series in likelihood.series:
-            residuals[series.rows, series.columns] = series.family.residuals(
-                series.y, *series.mean_and_spread(self._table)
-            )
+        residuals = likelihood.residuals(self._table)
         bands = self.predict(
             np.unique(index) if isinstance(index, np.ndarray) else index,
             method="bootstrap" if forecast else "wald",

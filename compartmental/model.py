@@ -9,17 +9,21 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 
 import compartmental.language.portable  # noqa: F401  (teaches pickle to send a model as its text)
-from compartmental.errors import check_count, warn
+from compartmental.errors import CompartmentalError, check_count, warn
+from compartmental.final_size import FinalSize
 from compartmental.ir import values as parameter_values
 from compartmental.ir.nodes import Expr, to_sympy
 from compartmental.ir.records import System
+from compartmental.numeric.diagnosis import checked_solution
 from compartmental.numeric.inputs import Inputs
 from compartmental.numeric.recording import kept_names
 from compartmental.numeric.schedule import Interval, checked_times, schedule_for
+from compartmental.numeric.solver import Solver
 from compartmental.reproduction import R0
-from compartmental.run import Run
+from compartmental.run import RandomRun, Run
 from compartmental.symbolic.analysis import Analysis
 from compartmental.symbolic.equations import written_equations
+from compartmental.symbolic.infected import infected_if_known
 from compartmental.symbolic.verdict import Verdict
 
 if TYPE_CHECKING:
@@ -27,7 +31,6 @@ if TYPE_CHECKING:
 
     from compartmental.files.text import PathLike
     from compartmental.fit import Fit
-    from compartmental.numeric.solver import Solver
     from compartmental.symbolic.survey import Equilibria
 
 Values = Mapping[str, Any]
@@ -129,8 +132,6 @@ class Model:
         key = times.tobytes(), names, repr((interval, rtol, atol, solver))
         found = self._solvers.get(key)
         if found is None:
-            from compartmental.numeric.solver import Solver
-
             inputs = Inputs(self._system, names)
             found = Solver(
                 inputs,
@@ -152,18 +153,57 @@ class Model:
         rtol: float = 1e-8,
         atol: float | None = None,
         solver: str = "auto",
+        method: str | None = None,
+        runs: int | None = None,
+        seed: int | None = None,
+        step: float | None = None,
+        executor: Any = None,
     ) -> Run:
         """Runs the model from time 0 and records it at `times`.
 
         `values` replaces parameters for this run, and `keep` stores only those compartments and outputs. `interval`
         is the reporting interval of `count`, where the times do not show it. `solver` is "auto", "explicit" or "stiff".
-        """
-        from compartmental.numeric.diagnosis import checked_solution
 
+        With `method` "gillespie", or "binomial" in steps of `step`, whole individuals move at random. `runs` adds a
+        leading axis, and run k depends on `seed` and k alone.
+        """
+        if method is not None or self._system.binomial:
+            from compartmental.numeric.ensemble import Sampler
+
+            inputs, times = Inputs(self._system, kept_names(self._system, keep)), checked_times(times)
+            schedule = schedule_for(times, interval, bool(inputs.recording.counted))
+            sampler, theta = Sampler(inputs, schedule, method or "binomial", step, infected_if_known(self._system)), inputs.vector(values)
+            return RandomRun(inputs, theta, times, sampler.sample(theta, runs, seed, executor), sampler.name)
+        if runs is not None or seed is not None or step is not None or executor is not None:
+            raise CompartmentalError("runs, seed, step and executor are for random runs. Add method='gillespie' or 'binomial'.")
         engine = self._solver(times, keep, interval, rtol, atol, solver)
         theta = engine.inputs.vector(values)
         solution = checked_solution(engine, theta)
         return Run(engine.inputs, theta, engine.schedule.times, solution.values, engine.method_name(solution.stiff))
+
+    def sweep(
+        self,
+        times: Any,
+        values: Values,
+        *,
+        keep: Names = None,
+        interval: Interval = None,
+        rtol: float = 1e-8,
+        atol: float | None = None,
+        solver: str = "auto",
+        executor: Any = None,
+    ) -> Run:
+        """One run for each row of `values`, on every core or on `executor`. `failed` marks those that could not be solved."""
+        from compartmental.numeric.sweep import sweep
+
+        engine = self._solver(times, keep, interval, rtol, atol, solver)
+        return Run(engine.inputs, None, engine.schedule.times, *sweep(engine, values, executor))
+
+    def final_size(self) -> FinalSize:
+        """The exact distribution of the number ever infected, in a closed population with no way back to susceptible."""
+        from compartmental.numeric.exact.final_size import final_size
+
+        return FinalSize(self.title, *final_size(self._analysis.setting, self._analysis.infected))
 
     def compile(
         self,

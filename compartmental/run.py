@@ -8,16 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmental.errors import CompartmentalError, suggestion
+from compartmental.errors import CompartmentalError, check_choice, suggestion, warn
 from compartmental.ir.expand import cell_names
 from compartmental.ir.fields import Array
-from compartmental.ir.values import with_values
+from compartmental.ir.values import as_numbers, with_values
 from compartmental.numeric.inputs import Inputs
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
+
+    from compartmental.numeric.ensemble import Ensemble
 
 
 class _NotKept(CompartmentalError, KeyError):
@@ -117,9 +119,60 @@ class Run(Mapping[str, Array]):
             {name: self[name] for name in self._system.compartments},
         )
 
-    def plot(self, names: str | Iterable[str] | None = None) -> Figure:
-        """Compartments and outputs over time, summed over their dimensions."""
-        from compartmental.reports.run_plots import plot_totals
+    def plot(self, names: str | Iterable[str] | None = None, *, kind: str = "totals", times: Any = None) -> Figure:
+        """`kind` is "totals" over time, "multiples" with a panel for each cell, or "snapshots" of a lattice at `times`."""
+        from compartmental.reports import run_plots
 
-        chosen = list(self) if names is None else [names] if isinstance(names, str) else list(names)
-        return plot_totals(self._system, self._times, {name: self[name] for name in chosen}, self._is_ensemble)
+        check_choice("kind of plot", kind, ("totals", "multiples", "snapshots"))
+        if times is not None and kind != "snapshots":
+            raise CompartmentalError("times= chooses snapshots. Add kind='snapshots', or leave it out.")
+        chosen = [names] if isinstance(names, str) else list(names or self)
+        shown = self._system, self._times, {name: self[name] for name in chosen}, self._is_ensemble
+        if kind == "snapshots":
+            return run_plots.plot_snapshots(*shown, times)
+        return run_plots.plot_totals(*shown) if kind == "totals" else run_plots.plot_multiples(*shown)
+
+    @property
+    def failed(self) -> Array:
+        """For each member of an ensemble, whether it failed. Its values are then NaN."""
+        return np.isnan(self._table[..., 0, 0])
+
+    def quantiles(self, levels: Iterable[float] = (0.05, 0.5, 0.95)) -> dict[str, Array]:
+        """Over the members that did not fail; the first axis is the level."""
+        shares = as_numbers("levels", levels if np.ndim(levels) else [levels])
+        if not self._is_ensemble or not np.all((shares >= 0) & (shares <= 1)):
+            raise CompartmentalError("Quantiles need an ensemble, and levels from 0 to 1. Simulate with runs=, or sweep.")
+        return self._inputs.recording.split(np.quantile(self._table[~self.failed], shares, axis=0))
+
+
+class RandomRun(Run):
+    """One or more random runs. `seed` repeats them."""
+
+    def __init__(self, inputs: Inputs, theta: Array, times: Array, result: Ensemble, solver: str) -> None:
+        super().__init__(inputs, theta, times, result.table, solver)
+        self._result, self.seed = result, result.seed
+
+    @property
+    def final_sizes(self) -> Array:
+        """The number ever infected by the last time, with those infected at time 0."""
+        if self._result.ever_infected is None:
+            raise CompartmentalError("The infected compartments are not known. Declare them with 'infected'.")
+        return self._result.ever_infected.copy()
+
+    def extinction_probability(self, threshold: float | None = None) -> float:
+        """The share of runs in which infection died out with at most `threshold` ever infected.
+
+        By default that is the initial cases plus the population to the power 2/3, the size of a critical outbreak.
+        """
+        sizes, result = np.atleast_1d(self.final_sizes)[~np.atleast_1d(self.failed)], self._result
+        limit = result.first_cases + result.population ** (2 / 3) if threshold is None else float(as_numbers("threshold", threshold))
+        is_over = np.atleast_1d(result.still_infected)[~np.atleast_1d(self.failed)] == 0
+        if undecided := int(np.sum((sizes <= limit) & ~is_over)):
+            warn(f"{undecided} of {len(sizes)} runs are still small and not yet extinct at the last time. Simulate for longer.")
+        return float(np.mean((sizes <= limit) & is_over))
+
+    def plot_final_sizes(self) -> Figure:
+        from compartmental.reports.run_plots import plot_sizes
+
+        sizes = np.atleast_1d(self.final_sizes)[~np.atleast_1d(self.failed)]
+        return plot_sizes(self._system.title, sizes, np.full(len(sizes), 1 / len(sizes)), "share of runs")

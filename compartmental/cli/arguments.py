@@ -132,6 +132,10 @@ def make_parser() -> argparse.ArgumentParser:
     simulate.add_argument("--keep", action="extend", type=_names, metavar="NAMES", help="print only these")
     simulate.add_argument("--out", metavar="FILE", help="write the CSV here instead")
     simulate.add_argument("--plot", metavar="FILE", help="save a plot as .png, .pdf or .svg")
+    simulate.add_argument("--method", choices=("gillespie", "binomial"), help="move whole individuals at random")
+    simulate.add_argument("--runs", type=int, help="how many random runs")
+    simulate.add_argument("--seed", type=int, help="makes random runs repeatable")
+    simulate.add_argument("--step", type=_number, help="the length of a binomial step")
     _add_solving(simulate)
 
     fit = command("fit", "estimate parameters from data")

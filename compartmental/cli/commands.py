@@ -114,12 +114,9 @@ def _times(until: float, every: float) -> Any:
 
 
 def simulate(options: Namespace) -> int:
-    run = _model(options).simulate(
-        _times(options.until, options.every),
-        keep=options.keep,
-        interval=options.interval or options.every,
-        rtol=options.rtol,
-    )
+    passed = {name: getattr(options, name) for name in ("keep", "rtol", "method", "runs", "seed", "step")}
+    run = _model(options).simulate(_times(options.until, options.every), interval=options.interval or options.every, **passed)
+    seed = getattr(run, "seed", None)
     if options.plot:
         _save_figure(run.plot(), options.plot)
     if options.out or not options.json:
@@ -134,9 +131,9 @@ def simulate(options: Namespace) -> int:
         else:
             sys.stdout.write(text)
     if options.json:
-        output.print_json({"time": run.times, "solver": run.solver, "values": dict(run)})
+        output.print_json({"time": run.times, "solver": run.solver, "seed": seed, "values": dict(run)})
     else:
-        print(f"Solved by {run.solver}.", file=sys.stderr)
+        print(f"Solved by {run.solver}" + ("." if seed is None else f", with seed {seed}."), file=sys.stderr)
     return 0
 
 

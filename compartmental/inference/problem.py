@@ -12,6 +12,7 @@ import numpy as np
 from compartmental.errors import CompartmentalError, listing, warn
 from compartmental.inference.coordinates import Coordinates, estimated_names
 from compartmental.inference.likelihood import Likelihood
+from compartmental.inference.many_parameters import FEWEST, minimise_in_reverse, suits_reverse_mode
 from compartmental.inference.observations import Observations
 from compartmental.inference.optimiser import Optimum, Point, minimise
 from compartmental.ir.fields import Array
@@ -36,7 +37,9 @@ class Problem:
         return self.likelihood.system
 
     def solution(self, z: Array) -> Solution:
-        return self.likelihood.solver.solve(self.coordinates.theta(self.coordinates.values(z)[0]))
+        solver = self.likelihood.solver
+        solver = solver.differentiating(()) if solver.width > FEWEST else solver
+        return solver.solve(self.coordinates.theta(self.coordinates.values(z)[0]))
 
     def __call__(self, z: Array, rough: bool = False) -> Point | None:
         coordinates, solver = self.coordinates, self.likelihood.solver
@@ -55,6 +58,8 @@ class Problem:
             )
 
     def solve_from(self, start: Array, most_iterations: int = 500) -> Optimum | None:
+        if suits_reverse_mode(self.likelihood, len(start)):
+            return minimise_in_reverse(self.likelihood, self.coordinates, start, most_iterations)
         return minimise(self, start, most_iterations=most_iterations)
 
     def explain_start(self) -> NoReturn:

@@ -53,6 +53,18 @@ def checked_initial_state(constants: Evaluator) -> dict[str, Array]:
     return state
 
 
+def whole_people(system: System, state: Mapping[str, Array]) -> dict[str, Array]:
+    for name, value in state.items():
+        if np.any(bad := (np.abs(value - np.rint(value)) > 1e-9 + 1e-14 * value) | (value > 2**52)):
+            cell, position = first_cell(system, name, bad)
+            raise system.source.error(
+                next(item.position for item in system.initial if name_of(item.target) == name),
+                f"{cell} starts at {value[position]:.10g}, a fractional or uncountable number of people",
+                "A random model needs whole individuals: scale the population up, and round with floor(...).",
+            )
+    return {name: np.rint(value) for name, value in state.items()}
+
+
 def flux(flow: Flow, end: Expr) -> Expr:
     """The family's total rate through each cell of one of its ends."""
     others = [index for index in flow.indices if index not in free_indices(end)]

@@ -72,6 +72,9 @@ class _Speller(StrPrinter):
             return f"{as_decimal(coefficient)}*{self.parenthesize(rest, PRECEDENCE['Add'])}"
         return str(super()._print_Mul(expression))
 
+    def _print_Not(self, node: Expr) -> str:
+        return self._condition(node)
+
     def _print_cot(self, expression: Expr) -> str:
         return f"(1/tan({self._print(expression.args[0])}))"
 

@@ -67,9 +67,7 @@ def _with_quotient_grouped(evaluate: Evaluator, above: list[Expr], below: list[E
     if not below:
         return above
     axes = set(free_indices(*below))
-    partners = [factor for factor in above if set(free_indices(factor)) <= axes]
-    if not any(evaluate.system.uses_state(factor) for factor in partners):
-        partners = above
+    partners = [each for each in above if set(free_indices(each)) <= axes and evaluate.system.uses_state(each)] or above
     return [sp.Mul(*partners) / sp.Mul(*below), *(factor for factor in above if factor not in partners)]
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,11 +10,12 @@ import jax.numpy as jnp
 from compartmental.ir.fields import Array
 from compartmental.numeric import explicit, rosenbrock
 from compartmental.numeric.augmented import Augmented
-from compartmental.numeric.backend import row, with_row
+from compartmental.numeric.backend import row
 from compartmental.numeric.crossing import Crossings
 from compartmental.numeric.explicit import Slope, Step
 from compartmental.numeric.lowering import Lowered, Modes
 from compartmental.numeric.request import Controls, Report, Status
+from compartmental.numeric.rows import Record, RowWriter
 
 _SHALLOW = 1e-3  # below this share of the smallest starting value, errors are absolute
 _DEEP = 1e-30  # but the infected are followed this far, since a wave can return from any trough
@@ -25,19 +25,13 @@ _STIFF_STEPS, _STIFF_STEPS_AHEAD = 15, 1500
 _CHATTERS = 100
 
 
-class _Record(NamedTuple):
-    next_row: Array
-    values: Array
-    counted: Array  # the counters at the last row or, where intervals overlap, at every row
-
-
 class _Progress(NamedTuple):
     t: Array
     h: Array
     vector: Array
     stop: Array
     modes: Modes
-    record: _Record
+    record: Record
     slope: Slope
     status: Array
     steps: Array
@@ -50,12 +44,12 @@ class _Loop:
     def __init__(
         self, model: Lowered, stiff: bool, theta: Array, controls: Controls, grid: Array, starts: Array | None
     ) -> None:
-        self.model, self.stiff, self.controls, self.grid, self.starts = model, stiff, controls, grid, starts
+        self.model, self.stiff, self.controls = model, stiff, controls
         self.problem = problem = Augmented(model, theta)
         self.rows = controls.rows.astype(int)
         self.end = row(grid, self.rows - 1)
-        self.crossings = Crossings(problem, self.end)
-        self.first_counter = model.system.cell_count * problem.width
+        self.crossings = Crossings(model, problem.constants, self.end)
+        self.writer = RowWriter(grid, starts, self.rows, slice(model.system.cell_count * problem.width, problem.start.size))
         start = problem.state(problem.start)
         seed = jnp.min(jnp.where(start > 0, jnp.minimum(start, 1.0), 1.0))
         infected = model.mask(model.system.infected or list(model.system.compartments))
@@ -64,14 +58,9 @@ class _Loop:
 
     def start(self) -> _Progress:
         problem, zero, none = self.problem, jnp.zeros(()), jnp.zeros((), int)
-        counters = problem.start.size - self.first_counter
-        record = _Record(
-            none,
-            jnp.zeros((len(self.grid), self.model.recording.width * problem.width)),
-            jnp.zeros(counters if self.starts is None else (len(self.grid), counters)),
-        )
+        record = self.writer.start(self.model.recording.width * problem.width)
         status = jnp.where(problem.possible, none + Status.OK, Status.BAD_START)
-        stop, modes = self.crossings.stretch(zero, problem.start)
+        stop, modes = self.crossings.stretch(zero, problem.state(problem.start))
         slope = Slope(jnp.asarray(False), jnp.zeros_like(problem.start))
         return _Progress(
             zero, self.end / 200, problem.start, stop, modes, record, slope, status, none, none, none, zero
@@ -128,15 +117,16 @@ class _Loop:
 
         chatters = now.chatters
         if self.crossings.watched:
-            found, fraction = self.crossings.first_change(now.t, h, at, now.modes)
+            found, fraction = self.crossings.first_change(now.t, h, lambda x: problem.state(at(x)), now.modes)
             t, after = jnp.where(found, now.t + fraction * h, t), jnp.where(found, at(fraction), after)
             chatters = jnp.where(accepted, jnp.where(found & (t - now.t < 1e-8 * self.end), chatters + 1, 0), chatters)
             lands |= found
         t, after = jnp.where(accepted, t, now.t), jnp.where(accepted, after, now.vector)
-        record = self.record(now, jnp.where(accepted, t, -1.0), h, at)
-        if self.model.recording.counted and self.starts is None:
+        per_length = 1 / jnp.maximum(h, 1e-300)
+        record = self.writer.write(now.record, jnp.where(accepted, t, -1.0), lambda time: at((time - now.t) * per_length), problem.recorded)
+        if self.model.recording.counted and self.writer.starts is None:
             # Counters restart at each row, so that a small count is not the difference of two large totals.
-            after = after - jnp.pad(record.counted, (self.first_counter, 0))
+            after = self.writer.without(after, record.counted)
             record = record._replace(counted=jnp.zeros_like(record.counted))
         stop, modes = now.stop, now.modes
         if self.model.switches:
@@ -176,29 +166,8 @@ class _Loop:
         return h * jnp.clip(0.8 / jnp.sqrt(jnp.sqrt(jnp.sqrt(error))), 0.1, 6.0)
 
     def switch(self, t: Array, vector: Array, modes: Modes) -> tuple[Array, Array, Modes]:
-        stop, new = self.crossings.stretch(t, vector)
-        return self.crossings.jump(t, vector, modes, new), stop, new
-
-    def record(self, now: _Progress, reached: Array, h: Array, at: Callable[[Array], Array]) -> _Record:
-        per_length = 1 / jnp.maximum(h, 1e-300)
-
-        def write(record: _Record) -> _Record:
-            k, t = record.next_row, row(self.grid, record.next_row)
-            vector, counted = at((t - now.t) * per_length), record.counted
-            if self.model.recording.counted:
-                counters = vector[self.first_counter :]
-                if self.starts is None:
-                    earlier, counted = counted, counters
-                else:
-                    counted = with_row(counted, k, counters)
-                    earlier = row(counted, row(self.starts, k).astype(int))
-                vector = vector - jnp.pad(earlier, (self.first_counter, 0))
-            return _Record(k + 1, with_row(record.values, k, self.problem.recorded(t, vector)), counted)
-
-        def is_due(record: _Record) -> Array:
-            return (record.next_row < self.rows) & (row(self.grid, record.next_row) <= reached)
-
-        return jax.lax.while_loop(is_due, write, now.record)
+        stop, new = self.crossings.stretch(t, self.problem.state(vector))
+        return self.crossings.jump(self.problem, t, vector, modes, new), stop, new
 
 
 def integrate(

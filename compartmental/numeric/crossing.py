@@ -10,15 +10,14 @@ import jax.numpy as jnp
 from compartmental.ir.fields import Array
 from compartmental.ir.nodes import Expr, Floor, free_indices
 from compartmental.numeric.augmented import Augmented
-from compartmental.numeric.lowering import Constants, Modes, join
+from compartmental.numeric.lowering import Constants, Lowered, Modes, join
 
 _LOOKS_IN_A_STEP = 16
 
 
 class Crossings:
-    def __init__(self, problem: Augmented, end: Array) -> None:
-        self.problem, self.model, self.end = problem, problem.model, end
-        self.switches = problem.model.switches
+    def __init__(self, model: Lowered, constants: Constants, end: Array) -> None:
+        self.model, self.constants, self.end, self.switches = model, constants, end, model.switches
         self.watched = any(switch.times is None for switch in self.switches)
 
     def _values(
@@ -34,14 +33,14 @@ class Crossings:
     def _live(self, t: Array, state: Array, held: Modes | None = None) -> Modes:
         """The modes at a point. Those whose times are known in advance stay as `held`, if given."""
         timed = [None if held is None or each.times is None else held[k] for k, each in enumerate(self.switches)]
-        return self._values([each.node for each in self.switches], t, state, self.problem.constants, timed)
+        return self._values([each.node for each in self.switches], t, state, self.constants, timed)
 
-    def stretch(self, t: Array, vector: Array) -> tuple[Array, Modes]:
+    def stretch(self, t: Array, state: Array) -> tuple[Array, Modes]:
         """The next time at which the solver must stop, and the modes until then."""
         if not self.switches:
             return self.end, ()
-        state, now = self.problem.state(vector), t + 1e-14 * (t + self.end)
-        evaluate = self.model.evaluator(now, self.model.unflatten(state), self.problem.constants)
+        now = t + 1e-14 * (t + self.end)
+        evaluate = self.model.evaluator(now, self.model.unflatten(state), self.constants)
         times = join([self.end, *(evaluate(time).data for each in self.switches for time in each.times or ())])
         stop = jnp.minimum(self.end, jnp.min(jnp.where(times > now, times, jnp.inf)))
         modes = self._live((t + stop) / 2, state)
@@ -51,7 +50,7 @@ class Crossings:
         """Whether a watched switch changes within the step, and the fraction of the step just after it does."""
 
         def changed(fraction: Array) -> Array:
-            live = self._live(t + fraction * h, self.problem.state(at(fraction)), modes)
+            live = self._live(t + fraction * h, at(fraction), modes)
             return jnp.any(join(live) != join(modes))
 
         def narrow(bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -64,9 +63,8 @@ class Crossings:
         _, after, found = jax.lax.while_loop(lambda bracket: bracket[1] - bracket[0] > 4e-16, narrow, start)
         return found, after
 
-    def jump(self, t: Array, vector: Array, old: Modes, new: Modes) -> Array:
+    def jump(self, problem: Augmented, t: Array, vector: Array, old: Modes, new: Modes) -> Array:
         """A switch that comes later by dt leaves the state further by (old slope - new slope) dt."""
-        problem = self.problem
         if problem.width == 1:
             return vector
         state, gauges = problem.state(vector), [each.gauge for each in self.switches]

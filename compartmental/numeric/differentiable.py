@@ -13,11 +13,14 @@ from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from compartmental.errors import CompartmentalError
+from compartmental.ir.dynamics import unpack
 from compartmental.ir.fields import Array
 from compartmental.ir.values import as_mapping, checked, find_parameter
 from compartmental.numeric.diagnosis import checked_solution
+from compartmental.numeric.reverse import Reverse, can_reverse
 from compartmental.numeric.solver import Solver
 
+_MOST_FORWARD = 100
 _X64 = 'Add this line before any JAX code: jax.config.update("jax_enable_x64", True)'
 
 
@@ -96,6 +99,9 @@ class PureSolver:
             )
             return jnp.where(inside, self._with_slopes(wrt)(vector(arrays)), np.nan)
 
+        if sum(inputs.where[name].stop - inputs.where[name].start for name in names) > _MOST_FORWARD and can_reverse(self.system):
+            return self._in_reverse(lambda arrays: table(arrays, ())[..., 0], vector, names)
+
         @jax.custom_jvp
         def solve(*arrays: Array) -> Array:
             return table(arrays, ())[..., 0]
@@ -108,6 +114,22 @@ class PureSolver:
             return result[..., 0], result[..., 1:] @ jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, moving.values())])
 
         solve.defjvp(with_tangent, symbolic_zeros=True)
+        return jax.jit(solve)
+
+    def _in_reverse(self, table: Callable[..., Array], vector: Callable[..., Array], names: tuple[str, ...]) -> Callable[..., Array]:
+        reverse = Reverse(self.solver, self._stiff)
+        solve = jax.custom_vjp(lambda *arrays: table(arrays))
+
+        def backward(saved: tuple[Array, Array], weights: Array) -> tuple[Array, ...]:
+            theta, has_failed = saved
+            gradient = unpack(self.system, jnp.where(has_failed, np.nan, reverse.traced(theta, weights)), self.system.parameters)
+            return tuple(gradient[name] for name in names)
+
+        def forward(*arrays: Array) -> tuple[Array, tuple[Array, Array]]:
+            result = table(arrays)
+            return result, (vector(arrays), jnp.isnan(result).any())
+
+        solve.defvjp(forward, backward)
         return jax.jit(solve)
 
 

@@ -6,8 +6,10 @@ model. Marking the call as small makes it emit the whole loop as one function in
 
 from __future__ import annotations
 
+import functools
 import logging
 import threading
+from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -16,6 +18,8 @@ import numpy as np
 
 from compartmental.numeric import cache
 
+_MOST_KEPT = 128
+_NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}  # one kernel cannot make them
 _log = logging.getLogger("compartmental")
 
 
@@ -24,6 +28,15 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     inner = jax.jit(function)
     return lambda *arguments: set_xla_metadata(inner(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    try:
+        jax.jit(lambda: 0).lower().compile(_NO_LIBRARY_CALLS)
+    except jax.errors.JaxRuntimeError:  # an XLA that has no such option
+        return {}
+    return _NO_LIBRARY_CALLS
 
 
 class Kernel:
@@ -69,10 +82,25 @@ class Kernel:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             if self.fused:
                 try:
-                    executable = jax.jit(self.traceable()).lower(*arguments).compile()
+                    executable = jax.jit(self.traceable()).lower(*arguments).compile(_options())
                     self.fused = "xla_cpu_small_call" in (executable.as_text() or "")
                     return executable
                 except (jax.errors.JaxRuntimeError, ImportError) as error:
                     _log.info("XLA could not make one kernel of the loop, so it will run more slowly: %s", error)
                     self.fused = False
             return jax.jit(self.traceable()).lower(*arguments).compile()
+
+
+_kernels: OrderedDict[Hashable, Kernel] = OrderedDict()
+_lock = threading.Lock()
+
+
+def remembered(key: Hashable, make: Callable[[], Kernel]) -> Kernel:
+    """The most recently used kernels are kept, for any model with the same structure."""
+    with _lock:
+        if key not in _kernels:
+            _kernels[key] = make()
+            if len(_kernels) > _MOST_KEPT:
+                _kernels.popitem(last=False)
+        _kernels.move_to_end(key)
+        return _kernels[key]

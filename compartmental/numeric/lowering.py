@@ -22,6 +22,8 @@ from compartmental.numeric.backend import JaxBackend
 from compartmental.numeric.recording import Recording
 from compartmental.numeric.switches import find_switches, with_switches_exposed
 
+_MOST_CELLS_FOLDED = 1_000  # XLA would work out larger constant arrays while compiling, and slowly
+
 Constants = list[Array]
 State = dict[str, Array]  # compartments and counters
 Modes = tuple[Array, ...]  # the value at which each switch is held
@@ -50,9 +52,9 @@ def join(parts: Sequence[Array]) -> Array:
 
 
 class Lowered:
-    """`wrt` names the parameters whose sensitivities are carried along."""
+    """`wrt` names the parameters whose sensitivities are carried along. `members` asks for each flow's own rate."""
 
-    def __init__(self, system: System, keep: tuple[str, ...], wrt: tuple[str, ...], fused: bool) -> None:
+    def __init__(self, system: System, keep: tuple[str, ...], wrt: tuple[str, ...], fused: bool, members: bool = False) -> None:
         self.system = system = with_switches_exposed(system)
         self.wrt, self.backend = wrt, JaxBackend(matrix_products=not fused)
         self.fused, self.recording = fused, Recording(system, keep)
@@ -60,10 +62,10 @@ class Lowered:
         self.names = [*system.compartments, *self.recording.counted]
         self.size = sum(math.prod(system.shape(name)) for name in self.names)
         self._flows, self._moves = balance(system.flows), balance(moving_flows(system))
-        self._hoisted = self._find_constants()
+        self._hoisted = self._find_constants(members)
         self._sensitive = [k for k, node in enumerate(self._hoisted) if system.names_behind(node) & set(wrt)]
 
-    def _find_constants(self) -> dict[Expr, tuple[int, tuple[Any, ...]]]:
+    def _find_constants(self, members: bool) -> dict[Expr, tuple[int, tuple[Any, ...]]]:
         """Runs each function of the loop once on NumPy, to see which constants it asks for."""
         system, found = self.system, dict[Expr, tuple[int, tuple[Any, ...]]]()
         ones = {name: np.broadcast_to(1.0, system.shape(name)) for name in (*system.parameters, *system.roots)}
@@ -80,6 +82,7 @@ class Lowered:
         wanted += [self._counted_rate(name)[0] for name in self.recording.counted]
         wanted += [each for move in system.moves for each in (move.guarded_rate, flux(move, move.source))]
         wanted += [each for switch in self.switches for each in (switch.node, switch.gauge, *(switch.times or ()))]
+        wanted += [flow.guarded_rate for flow in system.flows if members]
         for expression in wanted:
             evaluate(expression)
         return found
@@ -100,6 +103,8 @@ class Lowered:
         roots = [evaluate.stored(name).data for name in self.used_roots]
         constants = [jnp.asarray(evaluate(node).data) for node in self._hoisted]
         state = assigned_state(evaluate, self.system.initial)
+        if self.system.cell_count > _MOST_CELLS_FOLDED:
+            constants, state = jax.lax.optimization_barrier((constants, state))
         flat = join(list(state.values()))
         possible = jnp.all(flat >= -1e-14 * jnp.max(jnp.abs(flat))) & jnp.isfinite(flat.sum() + sum(roots))
         counters = {name: jnp.zeros(self.system.shape(name)) for name in self.recording.counted}

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import threading
-from collections import OrderedDict
 from collections.abc import Callable
 from math import prod
 from typing import NamedTuple
@@ -15,10 +13,9 @@ from compartmental.ir.dynamics import flux
 from compartmental.ir.fields import Array
 from compartmental.ir.nodes import Total, free_indices
 from compartmental.ir.records import System
-from compartmental.numeric.kernel import Kernel
-from compartmental.numeric.request import CONTROLS, Controls
+from compartmental.numeric.kernel import Kernel, remembered
+from compartmental.numeric.request import read_request
 
-_MOST_KERNELS_KEPT = 128
 _MOST_REDUCED = 4096  # XLA hands a larger reduction to a library, which one kernel cannot call
 
 
@@ -40,9 +37,7 @@ def _build(system: System, variant: Variant, fused: bool) -> Callable[[Array, Ar
     model = Lowered(system, variant.keep, variant.wrt, fused)
 
     def solve(theta: Array, request: Array) -> Array:
-        controls = Controls(*(request[k] for k in range(CONTROLS)))
-        grid = request[CONTROLS : CONTROLS + variant.rows]
-        starts = request[CONTROLS + variant.rows :] if variant.overlapping else None
+        controls, grid, starts = read_request(request, variant.rows)
         if system.step is None:
             report, state, values = integrate(model, variant.stiff, theta, controls, grid, starts)
         else:
@@ -72,16 +67,6 @@ def _is_small(system: System, variant: Variant) -> bool:
     return max(terms, 2 * cells) * width < _MOST_REDUCED
 
 
-_kernels: OrderedDict[tuple[str, Variant], Kernel] = OrderedDict()
-_lock = threading.Lock()
-
-
 def kernel_for(system: System, variant: Variant) -> Kernel:
     key = system.structure, variant
-    with _lock:
-        if key not in _kernels:
-            _kernels[key] = Kernel(key, lambda fused: _build(system, variant, fused), _is_small(system, variant))
-            if len(_kernels) > _MOST_KERNELS_KEPT:
-                _kernels.popitem(last=False)
-        _kernels.move_to_end(key)
-        return _kernels[key]
+    return remembered(key, lambda: Kernel(key, lambda fused: _build(system, variant, fused), _is_small(system, variant)))

@@ -5,7 +5,12 @@ from __future__ import annotations
 from enum import IntEnum
 from typing import NamedTuple
 
+import numpy as np
+
 from compartmental.ir.fields import Array
+from compartmental.numeric.schedule import Schedule
+
+_MOST_NUMBERS_PADDED = 50_000
 
 
 class Status(IntEnum):
@@ -16,6 +21,7 @@ class Status(IntEnum):
     STIFF = 4
     CHATTERING = 5
     BAD_MOVE = 6
+    BAD_RATE = 7
 
 
 class Controls(NamedTuple):
@@ -34,3 +40,20 @@ class Report(NamedTuple):
 
 
 CONTROLS, REPORT = len(Controls._fields), len(Report._fields)
+
+
+def padded_request(schedule: Schedule, grid: Array, width: int) -> tuple[int, Array]:
+    """The number of rows, and a request with its controls left blank. Padding lets runs of any length share a kernel."""
+    rows = max(256, 1 << (len(grid) - 1).bit_length())
+    rows = rows if rows * width <= _MOST_NUMBERS_PADDED else len(grid)
+    request = np.zeros(CONTROLS + rows * (1 if schedule.starts is None else 2))
+    request[CONTROLS:][: len(grid)] = grid
+    if schedule.starts is not None:
+        request[CONTROLS + rows :][: len(grid)] = schedule.starts
+    return rows, request
+
+
+def read_request(request: Array, rows: int) -> tuple[Controls, Array, Array | None]:
+    """The controls, the grid, and the rows at which overlapping intervals start."""
+    starts = request[CONTROLS + rows :]
+    return Controls(*(request[k] for k in range(CONTROLS))), request[CONTROLS : CONTROLS + rows], starts if starts.size else None

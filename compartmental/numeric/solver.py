@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from compartmental.errors import CompartmentalError, check_choice
 from compartmental.ir.fields import Array
 from compartmental.ir.records import System
 from compartmental.numeric.inputs import Inputs, checked_tolerances
-from compartmental.numeric.kernel import Kernel
-from compartmental.numeric.program import Variant, kernel_for
-from compartmental.numeric.request import CONTROLS, REPORT, Controls, Report, Status
+from compartmental.numeric.recording import MOST_RECORDED
+from compartmental.numeric.request import CONTROLS, REPORT, Controls, Report, Status, padded_request
 from compartmental.numeric.schedule import Schedule
+
+if TYPE_CHECKING:
+    from compartmental.numeric.kernel import Kernel
 
 MOST_STIFF_CELLS = 1_500
 WORTH_A_STIFF_TRY = (float(Status.STIFF), float(Status.TOO_MANY_STEPS))
 _MOST_MAP_WORK = 1e12
-_MOST_NUMBERS_PADDED = 50_000
 
 
 class Solution(NamedTuple):
@@ -64,18 +63,11 @@ class Solver:
             )
         self.width = 1 + sum(inputs.where[name].stop - inputs.where[name].start for name in wrt)
         grid = schedule.grid if system.step is None else schedule.in_steps(float(system.step))
-        inputs.recording.check_size(len(grid) * self.width)
+        inputs.recording.check_size(len(grid))
         if system.step is not None and grid[-1] * max(system.cell_count, 500) > _MOST_MAP_WORK:
             raise CompartmentalError(f"The run would take {grid[-1]:.3g} steps. Use a longer step or fewer days.")
-        # Padding lets runs of different lengths share one compiled kernel.
-        self.rows = max(256, 1 << (len(grid) - 1).bit_length())
-        if self.rows * inputs.recording.width * self.width > _MOST_NUMBERS_PADDED:
-            self.rows = len(grid)
+        self.rows, self._request = padded_request(schedule, grid, inputs.recording.width * self.width)
         self._calls: dict[tuple[Any, ...], tuple[Kernel, Array]] = {}
-        self._request = np.zeros(CONTROLS + self.rows * (1 if schedule.starts is None else 2))
-        self._request[CONTROLS : CONTROLS + len(grid)] = grid
-        if schedule.starts is not None:
-            self._request[CONTROLS + self.rows :][: len(grid)] = schedule.starts
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuilt, (self.system, self.inputs.keep, self.schedule, self._options)
@@ -88,6 +80,13 @@ class Solver:
         return Solver(self.inputs, self.schedule, **self._options | {"wrt": wrt})
 
     def kernel(self, stiff: bool, batch: int = 0) -> Kernel:
+        from compartmental.numeric.program import Variant, kernel_for  # the first use of JAX
+
+        if self.width * max(self.rows * self.inputs.recording.width, 20 * self.system.cell_count) > MOST_RECORDED:
+            raise CompartmentalError(
+                f"Sensitivities to {self.width - 1:,} parameters at once would hold more than the limit of "
+                f"{MOST_RECORDED:,} numbers. Use fewer parameters, times or outputs."
+            )
         overlapping = self.schedule.starts is not None
         return kernel_for(self.system, Variant(self.inputs.keep, self.wrt, stiff, self.rows, overlapping, batch))
 
@@ -115,12 +114,12 @@ class Solver:
 
     def solve(self, theta: Array, rtol: float | None = None, patience: float = 1.0) -> Solution:
         """The method depends on the values alone, never on earlier calls, so results repeat exactly."""
-        solution = self._solve_by(self.choice == "stiff", theta, rtol, patience)
+        solution = self.solve_by(self.choice == "stiff", theta, rtol, patience)
         if solution.report.status in WORTH_A_STIFF_TRY and self.watches_stiffness:
-            return self._solve_by(True, theta, rtol, patience)
+            return self.solve_by(True, theta, rtol, patience)
         return solution
 
-    def _solve_by(self, stiff: bool, theta: Array, rtol: float | None, patience: float) -> Solution:
+    def solve_by(self, stiff: bool, theta: Array, rtol: float | None = None, patience: float = 1.0) -> Solution:
         key = stiff, rtol, patience
         if key not in self._calls:
             self._calls[key] = self.kernel(stiff), self.request(stiff, self.watches_stiffness, rtol, patience)

@@ -15,9 +15,11 @@ from compartmental.reports.mathematics import number
 from compartmental.symbolic import measures
 from compartmental.symbolic.algebra import gathered
 from compartmental.symbolic.analysis import Analysis
+from compartmental.symbolic.closed_form import ClosedForm
 from compartmental.symbolic.prose import R_NOUGHT, V_MATRIX, Prose, say, series
 from compartmental.symbolic.scalar import ScalarAnalysis
 
+_MOST_CELLS_DISCUSSED = 5_000
 _NEW, _IN, _OUT = r"\mathcal{F}", r"\mathcal{V}^{+}", r"\mathcal{V}^{-}"
 _BELOW, _ABOVE = raw(r"\mathcal{R}_0 < 1"), raw(r"\mathcal{R}_0 > 1")
 _STATEMENTS = {
@@ -70,12 +72,17 @@ def _tidy_sum(terms: list[sp.Expr]) -> sp.Expr:
     return gathered(terms) if len(terms) > 1 and not any(term.has(Total) for term in terms) else sp.Add(*terms)
 
 
+def _is_sum_of_routes(form: ClosedForm) -> bool:
+    """Past ten routes the nested form is far shorter."""
+    return 1 < len(form.routes) <= 10
+
+
 def _add_result(document: Document, analysis: Analysis) -> None:
     form, value = analysis.linear.closed_form, analysis.known_value
     after = "" if value is None else rf"\approx {number(value)}"
     if form.expression is None:
         document.paragraph(say("At the declared values, {}.", raw(rf"\mathcal{{R}}_0 {after}")) if after else Prose())
-    elif len(form.routes) > 1:
+    elif _is_sum_of_routes(form):
         document.equations([(R_NOUGHT, list(form.routes.values()))], after)
     else:
         short = document.fitter.fits(form.expression, 28)
@@ -100,7 +107,7 @@ def _add_numbers(document: Document, analysis: Analysis) -> None:
         if len(shares) > 1 and analysis.generations_in_a_cycle == 1:
             meaning = (
                 "Each term is one route of transmission. Their shares are"
-                if len(analysis.linear.closed_form.routes) > 1
+                if _is_sum_of_routes(analysis.linear.closed_form)
                 else "The routes of transmission have these shares, as elasticities:"
             )
             document.paragraph(
@@ -213,7 +220,8 @@ def derivation(analysis: Analysis, portable: bool) -> Document:
             )
         )
     _add_result(document, analysis)
-    _add_numbers(document, analysis)
+    if system.cell_count <= _MOST_CELLS_DISCUSSED:
+        _add_numbers(document, analysis)
     document.heading("Conclusion")
     document.paragraph(_conclusion(analysis))
     for caution in analysis.doubts:

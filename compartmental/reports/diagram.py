@@ -19,8 +19,7 @@ from compartmental.ir.spelling import spell
 from compartmental.reports.line_breaking import width
 from compartmental.reports.mathematics import Typesetter
 from compartmental.symbolic.graphs import distances, successors
-from compartmental.symbolic.infected import infer_infected
-from compartmental.symbolic.setting import Setting
+from compartmental.symbolic.infected import infected_if_known
 
 _EM = 0.33
 _WIDEST_LABEL = 7.0  # in ems
@@ -86,13 +85,6 @@ class Diagram:
 
 def _label_half(label: str) -> complex:
     return complex(_EM * width(label) / 2, 0.2)
-
-
-def infected_if_known(system: System) -> Sequence[str]:
-    try:
-        return system.infected or infer_infected(Setting(system))[0]
-    except CompartmentalError:
-        return ()
 
 
 def _grid(names: Sequence[str], links: list[tuple[str, str]]) -> dict[str, tuple[int, float]]:

@@ -29,7 +29,7 @@ def _table(document: Document, block: Table) -> str:
     cells = [[document.inline(cell, latex_text) for cell in row] for row in block.rows]
     is_long = block.wrapped is not None and any(len(row[block.wrapped]) > 40 for row in cells)
     columns = "".join(r"p{0.42\linewidth}" if is_long and k == block.wrapped else "l" for k in range(len(block.header)))
-    gap = r" \\[1.2ex]" if any(r"\displaystyle" in cell for row in cells for cell in row) else r" \\"
+    gap = r" \\ \addlinespace" if any(r"\displaystyle" in cell for row in cells for cell in row) else r" \\"
     head = [
         r"\begin{center}",
         rf"\begin{{tabular}}{{{columns}}}",

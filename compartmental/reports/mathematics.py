@@ -172,7 +172,7 @@ class Typesetter(LatexPrinter):
         above, below = nodes.split_quotient(rest)
         size = abs(coefficient)
         top, bottom = (
-            (size, sp.S.One) if not size.is_Rational or (size.q > 4 and as_decimal(size)) else size.as_numer_denom()
+            (size, sp.S.One) if not size.is_Rational or (size.q > 4 and (size.p > 1 or size.q > 20) and as_decimal(size)) else size.as_numer_denom()
         )
         above, below = [top] * (top != 1) + above, [bottom] * (bottom != 1) + below
         sign = "-" * bool(coefficient < 0)
@@ -260,11 +260,21 @@ class Typesetter(LatexPrinter):
 
     def _total(self, node: Expr) -> str:
         body, condition, *indices = node.args
-        signs = [
-            rf"\sum_{{{self(k)}}}" if k.dimension else rf"\sum_{{{self(k)} = {k.low}}}^{{{k.high}}}" for k in indices
-        ]
-        tests = [rf"\left[{self(part)}\right]" for part in visible_conditions(condition)]
-        return " ".join([*signs, *tests, *([self._factor(body)] * (body != 1 or not tests))])
+        tests, signs = [self(part) for part in visible_conditions(condition)], []
+        for k in range(len(tests) - 1, 0, -1):  # 1 <= i and i <= n become 1 <= i <= n
+            middle = tests[k].partition(r" \leq ")[0]
+            if tests[k - 1].endswith(rf" \leq {middle}"):
+                tests[k - 1 : k + 1] = [tests[k - 1] + tests[k].removeprefix(middle)]
+        for index in indices:
+            lines = [self(index) if index.dimension else rf"{index.low} \leq {self(index)} \leq {index.high}"]
+            lines += tests if index is indices[-1] else []
+            if len(lines) == 2 and index.dimension and lines[0] in lines[1].split(r" \neq "):
+                lines = [r" \neq ".join(sorted(lines[1].split(r" \neq "), key=lambda side: side != lines[0]))]
+            signs.append(r"\sum_{" + (lines[0] if len(lines) == 1 else r"\substack{" + r" \\ ".join(lines) + "}") + "}")
+        return " ".join([*signs, self._factor(body)])
+
+    def _print_Not(self, node: Expr) -> str:
+        return self._condition(node)
 
     def _condition(self, node: Expr) -> str:
         negated = isinstance(node, nodes.Not) and isinstance(node.args[0], nodes.Equal)

@@ -118,7 +118,7 @@ def add_equations(document: Document) -> None:
         sizes = series(say("{} has {}", name, len(each.labels)) for name, each in system.dimensions.items())
         document.paragraph(
             say(
-                "Subscripts run over the dimensions, of which {} members. A term whose subscript falls outside its dimension is left out, and a condition in square brackets is 1 if it holds and 0 if not.",
+                "Subscripts run over the dimensions, of which {} members. A term whose subscript falls outside its dimension is left out.",
                 sizes,
             )
         )

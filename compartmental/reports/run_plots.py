@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from compartmental.errors import CompartmentalError
 from compartmental.ir.fields import Array
-from compartmental.ir.records import System
-from compartmental.reports.figures import line_style, literal, new_figure
+from compartmental.ir.records import Dimensions, System, cell_name, shape_of
+from compartmental.numeric.schedule import checked_times
+from compartmental.reports.figures import COLOURS, line_style, literal, new_figure
 
 _MOST_PANELS = 100
 
@@ -45,4 +48,68 @@ def plot_totals(system: System, times: Array, arrays: Mapping[str, Array], is_en
         axes.set_ylabel("compartments" if group[0] in system.compartments else "outputs")
     panels[-1].set_xlabel("time")
     _title(system, figure, is_ensemble)
+    return figure
+
+
+def _shared_dimensions(system: System, arrays: Mapping[str, Array], counts: range, kind: str) -> tuple[Dimensions, list[str]]:
+    names = [name for name in arrays if len(system.shape(name)) in counts]
+    if not names:
+        raise CompartmentalError(f"{kind} need a name with {counts[0]} or more dimensions. Use the plain plot.")
+    dimensions = system.dimensions_of(names[0])
+    return dimensions, [name for name in names if system.dimensions_of(name) == dimensions]
+
+
+def plot_multiples(system: System, times: Array, arrays: Mapping[str, Array], is_ensemble: bool) -> Figure:
+    """A panel for each cell."""
+    dimensions, names = _shared_dimensions(system, arrays, range(1, 99), "Small multiples")
+    shape = shape_of(dimensions)
+    if math.prod(shape) > _MOST_PANELS:
+        raise CompartmentalError(f"{math.prod(shape):,} panels are more than the {_MOST_PANELS} that can be read. Plot totals or snapshots.")
+    across = math.prod(shape) if math.prod(shape) <= 4 else math.ceil(math.sqrt(1.5 * math.prod(shape)))
+    down = -(-math.prod(shape) // across)
+    figure, panels = new_figure(down, across, (min(14, 1.2 + 2.2 * across), 1.4 + min(1.8, 12 / down) * down), sharey=True)
+    for axes, offsets in zip(panels, np.ndindex(shape), strict=False):
+        for k, name in enumerate(names):
+            _draw(axes, times, arrays[name][(..., *offsets)], name, k)
+        axes.set_title(literal(cell_name("", dimensions, offsets)[1:-1]), fontsize=9)
+    for axes in panels[math.prod(shape) :]:
+        axes.set_visible(False)
+    figure.legend(*panels[0].get_legend_handles_labels(), frameon=False, loc="outside right center")
+    figure.supxlabel("time", fontsize=10)
+    _title(system, figure, is_ensemble)
+    return figure
+
+
+def plot_snapshots(system: System, times: Array, arrays: Mapping[str, Array], is_ensemble: bool, at: Any) -> Figure:
+    """A row of maps for each name, on one colour scale. An ensemble shows its mean."""
+    (down, across), names = _shared_dimensions(system, arrays, range(2, 3), "Snapshots")
+    rows = np.unique(np.linspace(0, len(times) - 1, 5).round().astype(int))
+    if at is not None:
+        wanted = checked_times(at)
+        rows = np.abs(times - wanted[:, None]).argmin(axis=1)
+        if len(rows) > 12 or not np.allclose(times[rows], wanted, rtol=1e-9):
+            raise CompartmentalError("Snapshots need at most 12 times, all among the run's own. Choose from run.times.")
+    figure, panels = new_figure(len(names), len(rows), (1.3 + 1.9 * len(rows), 0.7 + 1.9 * len(names)), sharex=True, sharey=True)
+    edges = across.low - 0.5, across.high + 0.5, down.high + 0.5, down.low - 0.5
+    for name, line in zip(names, panels.reshape(len(names), -1), strict=True):
+        maps = np.nanmean(arrays[name][:, rows], axis=0) if is_ensemble else arrays[name][rows]
+        for axes, picture, row in zip(line, maps, rows, strict=True):
+            image = axes.imshow(picture, vmin=maps.min(), vmax=maps.max(), extent=edges, aspect="auto")
+            axes.set_title(f"t = {times[row]:g}", fontsize=9)
+            axes.locator_params(integer=True)
+        line[0].set_ylabel(literal(down.name))
+        figure.colorbar(image, ax=line, label=literal(name))
+    for axes in panels[-len(rows) :]:
+        axes.set_xlabel(literal(across.name))
+    figure.suptitle(literal(system.title + ": mean of the runs" * is_ensemble))
+    return figure
+
+
+def plot_sizes(title: str, sizes: Array, weights: Array, label: str) -> Figure:
+    """Bins are a whole number of people wide, or some would hold more values than their neighbours."""
+    figure, (axes,) = new_figure(size=(6.5, 3.8))
+    width = 1 + int(sizes.max()) // 80
+    axes.hist(sizes, np.arange(-0.5, sizes.max() + width, width), weights=weights, color=COLOURS[0], rwidth=0.85)
+    axes.locator_params(axis="x", integer=True)
+    axes.set(xlabel="number ever infected", ylabel=label, title=literal(title))
     return figure

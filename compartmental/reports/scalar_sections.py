@@ -78,7 +78,7 @@ def add_equilibrium(document: Document, linear: ScalarAnalysis) -> None:
             )
             + say(dependence, R_NOUGHT)
         )
-    if laws := [law for law in dfe.laws if law.is_Add]:
+    if laws := [law for law in dfe.laws if law.is_Add and law.free_symbols <= dfe.rates.keys()]:
         document.paragraph(say("Without infection, the equations conserve {}.", series(laws)))
 
 

@@ -159,7 +159,7 @@ def factored(expression: Expr) -> Expr:
     if not expression.args:
         return expression
     constant, factors = factor_list(expression)
-    sums = [k for k, (factor, power) in enumerate(factors) if factor.is_Add and power % 2 and has_mixed_signs(factor)]
+    sums = [k for k, (factor, power) in enumerate(factors) if factor.is_Add and power > 0 and power % 2 and has_mixed_signs(factor)]
     if constant < 0 and sums:
         factors = tuple((-factor if k == sums[0] else factor, power) for k, (factor, power) in enumerate(factors))
         constant = -constant

@@ -12,10 +12,10 @@ import numpy as np
 from compartmental.ir.dynamics import unpack
 from compartmental.ir.fields import Array
 from compartmental.ir.linear_terms import along, vector_values
+from compartmental.ir.records import Flow
 from compartmental.symbolic.equilibria import JUST_ABOVE_ZERO, Landscape
 from compartmental.symbolic.field import VectorField
 from compartmental.symbolic.perron import dominant
-from compartmental.ir.records import Flow
 
 
 @dataclass(frozen=True)

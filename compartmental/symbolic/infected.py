@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from compartmental.errors import CompartmentalError, listing
 from compartmental.ir.nodes import Expr, Total, split_quotient
-from compartmental.ir.records import Flow
+from compartmental.ir.records import Flow, System
 from compartmental.symbolic.graphs import components
 from compartmental.symbolic.setting import Setting
 
@@ -80,3 +82,12 @@ def infer_infected(setting: Setting) -> tuple[tuple[str, ...], int]:
             f"Declare {options}, or all of them together."
         )
     return infected, len(cycles)
+
+
+def infected_if_known(system: System) -> Sequence[str]:
+    try:
+        return system.infected or infer_infected(Setting(system))[0]
+    except CompartmentalError:
+        return ()
+
+
