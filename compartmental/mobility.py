@@ -51,7 +51,12 @@ def from_flows(flows: Any, *, origin: str = "origin", destination: str = "destin
     """From counts of travellers: a square matrix with origins as rows, or a file or DataFrame in long form."""
     if isinstance(flows, str | os.PathLike):
         grid = read_grid(as_path(flows))
-        start, end, value, numbers = grid.column(origin), grid.column(destination), grid.column(count), NumberReader(grid)
+        start, end, value, numbers = (
+            grid.column(origin),
+            grid.column(destination),
+            grid.column(count),
+            NumberReader(grid),
+        )
         rows = [(row.cells[start], row.cells[end], numbers.read(row, value)) for row in grid.rows]
         flows = pd.DataFrame(rows, columns=[origin, destination, count])
     labels = None
@@ -63,7 +68,9 @@ def from_flows(flows: Any, *, origin: str = "origin", destination: str = "destin
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise CompartmentalError(f"The flows have shape {matrix.shape}. Give a square matrix, or a table in long form.")
     for k in np.flatnonzero(matrix.sum(axis=1) == 0)[:1]:
-        raise CompartmentalError(f"Nobody starts from {k if labels is None else labels[k]}. Add those who stay, as a flow to itself.")
+        raise CompartmentalError(
+            f"Nobody starts from {k if labels is None else labels[k]}. Add those who stay, as a flow to itself."
+        )
     return _labelled(matrix / matrix.sum(axis=1, keepdims=True), labels)
 
 
@@ -77,7 +84,12 @@ def _places(populations: Any, coordinates: Any, geographic: bool) -> tuple[Array
             raise CompartmentalError(f"There are no coordinates for {listing(missing)}. Index both by the same labels.")
         coordinates = coordinates.loc[labels]
     sizes, points = _checked("The population", populations, labels), as_numbers("coordinates", coordinates)
-    if sizes.ndim != 1 or not 2 <= len(sizes) <= _MOST_PLACES or points.shape != (len(sizes), 2) or not np.isfinite(points).all():
+    if (
+        sizes.ndim != 1
+        or not 2 <= len(sizes) <= _MOST_PLACES
+        or points.shape != (len(sizes), 2)
+        or not np.isfinite(points).all()
+    ):
         raise CompartmentalError(f"Give 2 to {_MOST_PLACES:,} populations, and two finite coordinates for each.")
     first, second = (column[:, None] - column for column in points.T)
     distances = np.hypot(first, second)
@@ -85,10 +97,14 @@ def _places(populations: Any, coordinates: Any, geographic: bool) -> tuple[Array
         if np.abs(points[:, 0]).max() > 90:
             raise CompartmentalError("A latitude is beyond 90 degrees. Give latitude first, then longitude.")
         cosines = np.cos(np.radians(points[:, 0]))
-        haversine = np.sin(np.radians(first) / 2) ** 2 + np.outer(cosines, cosines) * np.sin(np.radians(second) / 2) ** 2
+        haversine = (
+            np.sin(np.radians(first) / 2) ** 2 + np.outer(cosines, cosines) * np.sin(np.radians(second) / 2) ** 2
+        )
         distances = 2 * _EARTH_RADIUS * np.arcsin(np.sqrt(np.minimum(haversine, 1)))
     for pair in np.argwhere(distances + np.eye(len(sizes)) == 0)[:1]:
-        raise CompartmentalError(f"{listing(k if labels is None else labels[k] for k in pair)} are at the same place. Merge them.")
+        raise CompartmentalError(
+            f"{listing(k if labels is None else labels[k] for k in pair)} are at the same place. Merge them."
+        )
     return sizes, distances, labels
 
 

@@ -10,10 +10,12 @@ import sympy as sp
 
 import compartmental.language.portable  # noqa: F401  (teaches pickle to send a model as its text)
 from compartmental.errors import CompartmentalError, check_count, warn
+from compartmental.files.text import PathLike, write_atomically
 from compartmental.final_size import FinalSize
 from compartmental.ir import values as parameter_values
 from compartmental.ir.nodes import Expr, to_sympy
 from compartmental.ir.records import System
+from compartmental.language.writing import to_epi
 from compartmental.numeric.diagnosis import checked_solution
 from compartmental.numeric.inputs import Inputs
 from compartmental.numeric.recording import kept_names
@@ -29,12 +31,17 @@ from compartmental.symbolic.verdict import Verdict
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from compartmental.files.text import PathLike
     from compartmental.fit import Fit
     from compartmental.symbolic.survey import Equilibria
 
 Values = Mapping[str, Any]
 Names = str | Iterable[str] | None
+
+
+def _saved(text: str, path: PathLike | None) -> str:
+    if path is not None:
+        write_atomically(path, text)
+    return text
 
 
 class Model:
@@ -88,6 +95,16 @@ class Model:
 
     def with_values(self, values: Values) -> Model:
         return Model(parameter_values.with_values(self._system, values))
+
+    def to_epi(self, path: PathLike | None = None) -> str:
+        """The model as text, with its present values and with its tables written in. Also saved, given a `path`."""
+        return _saved(to_epi(self._system), path)
+
+    def to_sbml(self, path: PathLike | None = None) -> str:
+        """The model as SBML Level 3. Also saved, given a `path`."""
+        from compartmental.sbml.writing import to_sbml
+
+        return _saved(to_sbml(self._system), path)
 
     @property
     def equations(self) -> dict[str, Expr]:
@@ -172,10 +189,15 @@ class Model:
 
             inputs, times = Inputs(self._system, kept_names(self._system, keep)), checked_times(times)
             schedule = schedule_for(times, interval, bool(inputs.recording.counted))
-            sampler, theta = Sampler(inputs, schedule, method or "binomial", step, infected_if_known(self._system)), inputs.vector(values)
+            sampler, theta = (
+                Sampler(inputs, schedule, method or "binomial", step, infected_if_known(self._system)),
+                inputs.vector(values),
+            )
             return RandomRun(inputs, theta, times, sampler.sample(theta, runs, seed, executor), sampler.name)
         if runs is not None or seed is not None or step is not None or executor is not None:
-            raise CompartmentalError("runs, seed, step and executor are for random runs. Add method='gillespie' or 'binomial'.")
+            raise CompartmentalError(
+                "runs, seed, step and executor are for random runs. Add method='gillespie' or 'binomial'."
+            )
         engine = self._solver(times, keep, interval, rtol, atol, solver)
         theta = engine.inputs.vector(values)
         solution = checked_solution(engine, theta)

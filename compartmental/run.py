@@ -141,7 +141,9 @@ class Run(Mapping[str, Array]):
         """Over the members that did not fail; the first axis is the level."""
         shares = as_numbers("levels", levels if np.ndim(levels) else [levels])
         if not self._is_ensemble or not np.all((shares >= 0) & (shares <= 1)):
-            raise CompartmentalError("Quantiles need an ensemble, and levels from 0 to 1. Simulate with runs=, or sweep.")
+            raise CompartmentalError(
+                "Quantiles need an ensemble, and levels from 0 to 1. Simulate with runs=, or sweep."
+            )
         return self._inputs.recording.split(np.quantile(self._table[~self.failed], shares, axis=0))
 
 
@@ -165,10 +167,16 @@ class RandomRun(Run):
         By default that is the initial cases plus the population to the power 2/3, the size of a critical outbreak.
         """
         sizes, result = np.atleast_1d(self.final_sizes)[~np.atleast_1d(self.failed)], self._result
-        limit = result.first_cases + result.population ** (2 / 3) if threshold is None else float(as_numbers("threshold", threshold))
+        limit = (
+            result.first_cases + result.population ** (2 / 3)
+            if threshold is None
+            else float(as_numbers("threshold", threshold))
+        )
         is_over = np.atleast_1d(result.still_infected)[~np.atleast_1d(self.failed)] == 0
         if undecided := int(np.sum((sizes <= limit) & ~is_over)):
-            warn(f"{undecided} of {len(sizes)} runs are still small and not yet extinct at the last time. Simulate for longer.")
+            warn(
+                f"{undecided} of {len(sizes)} runs are still small and not yet extinct at the last time. Simulate for longer."
+            )
         return float(np.mean((sizes <= limit) & is_over))
 
     def plot_final_sizes(self) -> Figure:

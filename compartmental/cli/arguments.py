@@ -58,6 +58,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         metavar="DIMENSION=N",
         help="resize a range of integers",
     )
+    parser.add_argument("--infected", action="extend", type=_names, metavar="NAMES", help="the infected compartments")
 
 
 def _add_solving(parser: argparse.ArgumentParser) -> None:

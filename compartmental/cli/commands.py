@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 def _model(options: Namespace) -> Model:
     written = [getattr(options, name, None) for name in ("out", "plot", "save", "latex", "markdown")]
     _refuse_to_overwrite_input(options, [Path(path) for path in written if path])
-    return load(options.model, dimensions=dict(options.size)).with_values(dict(options.set))
+    return load(options.model, dimensions=dict(options.size), infected=options.infected).with_values(dict(options.set))
 
 
 def _refuse_to_overwrite_input(options: Namespace, targets: list[Path]) -> None:
@@ -115,7 +115,9 @@ def _times(until: float, every: float) -> Any:
 
 def simulate(options: Namespace) -> int:
     passed = {name: getattr(options, name) for name in ("keep", "rtol", "method", "runs", "seed", "step")}
-    run = _model(options).simulate(_times(options.until, options.every), interval=options.interval or options.every, **passed)
+    run = _model(options).simulate(
+        _times(options.until, options.every), interval=options.interval or options.every, **passed
+    )
     seed = getattr(run, "seed", None)
     if options.plot:
         _save_figure(run.plot(), options.plot)

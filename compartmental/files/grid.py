@@ -171,7 +171,7 @@ def _header_line(rows: list[Row]) -> int:
     worded = None
     for k in full:
         if any(_NUMERIC.fullmatch(cell) for cell in rows[k].cells):
-            if worded is None and rows[k].cells[0].endswith(":"):  # "Updated: | 2020"
+            if rows[k].cells[0].endswith(":"):  # "Updated: | 2020"
                 continue
             return k if worded is None else worded
         if worded is None or not rows[k].cells[0][:1].isdigit():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 import secrets
 import shutil
 import unicodedata
@@ -82,6 +83,8 @@ def _marked_encoding(content: bytes) -> str | None:
         if content.startswith(mark):
             return encoding
     head = content[:2000]
+    if declared := re.match(rb"""<\?xml[^>]*encoding=["']((?!utf-?16)[\w-]+)""", head, re.IGNORECASE):
+        return declared[1].decode()
     if head[1::2].count(0) > len(head) / 4:
         return "utf-16-le"
     return "utf-16-be" if head[::2].count(0) > len(head) / 4 else None

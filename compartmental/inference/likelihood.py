@@ -160,7 +160,9 @@ class Likelihood:
         for series in self.series:
             mean, spread = series.mean_and_spread(table)
             scores = series.family.scores(series.y, mean, spread)
-            weights[series.rows, series.cells] = scores.mean * ((mean > TINY_MEAN) | (not series.family.needs_positive_mean))
+            weights[series.rows, series.cells] = scores.mean * (
+                (mean > TINY_MEAN) | (not series.family.needs_positive_mean)
+            )
             if series.spread_cells is not None:
                 weights[series.rows, series.spread_cells] = scores.spread
         return float(self.value(table)), weights
@@ -177,7 +179,11 @@ class Likelihood:
         residuals, notes = self.residuals(table), []
         products, squares = residuals[1:] * residuals[:-1], np.nanmean(residuals**2)
         pairs = int(np.isfinite(products).sum())
-        if pairs >= 15 and squares > 0.01 and (correlation := np.nanmean(products) / squares) > max(0.5, 3 / pairs**0.5):
+        if (
+            pairs >= 15
+            and squares > 0.01
+            and (correlation := np.nanmean(products) / squares) > max(0.5, 3 / pairs**0.5)
+        ):
             notes.append(
                 f"Neighbouring residuals are correlated ({correlation:.2f}), as after smoothing or where the model misses "
                 "a pattern. The intervals assume that they are not, and are probably too narrow."

@@ -24,7 +24,9 @@ def suits_reverse_mode(likelihood: Likelihood, count: int) -> bool:
     return can_reverse(likelihood.system)
 
 
-def minimise_in_reverse(likelihood: Likelihood, coordinates: Coordinates, start: Array, most_iterations: int) -> Optimum | None:
+def minimise_in_reverse(
+    likelihood: Likelihood, coordinates: Coordinates, start: Array, most_iterations: int
+) -> Optimum | None:
     """L-BFGS on reverse-mode gradients."""
     from scipy.optimize import minimize
 
@@ -38,9 +40,16 @@ def minimise_in_reverse(likelihood: Likelihood, coordinates: Coordinates, start:
         with np.errstate(all="ignore"):
             value, weights = likelihood.sensitivity(solution.values) if solution.is_sound else (math.nan, None)
         if math.isfinite(value):
-            gradient = -Reverse(solver, solution.stiff)(coordinates.theta(values), weights)[coordinates.positions] * slopes
+            gradient = (
+                -Reverse(solver, solution.stiff)(coordinates.theta(values), weights)[coordinates.positions] * slopes
+            )
             if np.isfinite(gradient).all():
-                found[:] = [min([*found, Point(z.copy(), -value, gradient, None, solution.report.negative_by)], key=lambda each: each.loss)]
+                found[:] = [
+                    min(
+                        [*found, Point(z.copy(), -value, gradient, None, solution.report.negative_by)],
+                        key=lambda each: each.loss,
+                    )
+                ]
                 return -value, gradient
         # A wall that slopes back to the best point makes the line search retreat, where an infinity would stop it.
         return (found[0].loss + 1e3 + abs(found[0].loss), z - found[0].z) if found else (0.0, np.zeros_like(z))

@@ -124,12 +124,17 @@ def predict(
         else:
             band, draws = np.split(_by_curvature(uncertainty, series, mean, slopes, level, generator), [2])
         draws = np.clip(draws, 1e-100, 1e15) if series.family.needs_positive_mean else draws
-        repeats, spread = max(1, min(_DRAWS, 20_000_000 // len(mean)) // len(draws)), np.broadcast_to(spread, draws.shape)
+        repeats, spread = (
+            max(1, min(_DRAWS, 20_000_000 // len(mean)) // len(draws)),
+            np.broadcast_to(spread, draws.shape),
+        )
         # The same random numbers at every time keep the band's edges smooth.
-        scattered = np.array([
-            series.family.draw(np.random.default_rng([seed, 1]), np.tile(means, repeats), np.tile(spreads, repeats))
-            for means, spreads in zip(draws.T, spread.T, strict=True)
-        ]).T
+        scattered = np.array(
+            [
+                series.family.draw(np.random.default_rng([seed, 1]), np.tile(means, repeats), np.tile(spreads, repeats))
+                for means, spreads in zip(draws.T, spread.T, strict=True)
+            ]
+        ).T
         result[series.rows, series.columns] = np.vstack([mean, band, np.quantile(scattered, tails, axis=0)]).T
     columns = pd.MultiIndex.from_product([design.columns, ["mean", "low", "high", "data_low", "data_high"]])
     return pd.DataFrame(result.reshape(len(design.times), -1), design.index(), columns)

@@ -10,7 +10,7 @@ import sympy as sp
 
 from compartmental.ir.fields import Array, Backend, Field, spread
 from compartmental.ir.inline import inliner
-from compartmental.ir.nodes import Expr, batch_axis, substitute, symbols_in
+from compartmental.ir.nodes import Expr, Greatest, batch_axis, substitute, symbols_in
 from compartmental.ir.records import Range, Root
 
 if TYPE_CHECKING:
@@ -70,13 +70,19 @@ def largest_root(evaluate: Evaluator, root: Root) -> Field:
 
     value_at, slope_at = scalar(residual), scalar(slope)
     points = _grid(root.range)
-    # An open end is searched too, because a root may lie within rounding of it, unless the end itself is a root.
-    for end, closed in ((root.range.low, root.range.low_closed), (root.range.high, root.range.high_closed)):
-        if not closed and end.is_finite and substitute(residual, {unknown: end}).is_zero:
-            points = points[points != float(end)]
     axis = batch_axis(len(points))
     grid = xp.asarray(points)
     values, slopes = (spread(backend, at(each, fixed)(Field(grid, (axis,))), (axis,)) for each in (residual, slope))
+    # A root may lie within rounding of an open end, so the residual there is simplified first. An end that is itself
+    # a root is left out.
+    for k, end, closed in (
+        (0, root.range.low, root.range.low_closed),
+        (len(points) - 1, root.range.high, root.range.high_closed),
+    ):
+        if end.is_finite and not closed:
+            there = substitute(residual, {unknown: end}).replace(sp.exp, lambda power: sp.exp(Greatest(power, -700)))
+            value = at(there, fixed)(0.0).data
+            values = xp.where(xp.arange(len(points)) == k, xp.where(value == 0, np.nan, value), values)
     suspect = (xp.sign(values[:-1]) * xp.sign(values[1:]) <= 0) | (xp.sign(slopes[:-1]) * xp.sign(slopes[1:]) < 0)
     cells = xp.arange(len(points) - 1)
 

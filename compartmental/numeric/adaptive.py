@@ -49,7 +49,9 @@ class _Loop:
         self.rows = controls.rows.astype(int)
         self.end = row(grid, self.rows - 1)
         self.crossings = Crossings(model, problem.constants, self.end)
-        self.writer = RowWriter(grid, starts, self.rows, slice(model.system.cell_count * problem.width, problem.start.size))
+        self.writer = RowWriter(
+            grid, starts, self.rows, slice(model.system.cell_count * problem.width, problem.start.size)
+        )
         start = problem.state(problem.start)
         seed = jnp.min(jnp.where(start > 0, jnp.minimum(start, 1.0), 1.0))
         infected = model.mask(model.system.infected or list(model.system.compartments))
@@ -123,7 +125,9 @@ class _Loop:
             lands |= found
         t, after = jnp.where(accepted, t, now.t), jnp.where(accepted, after, now.vector)
         per_length = 1 / jnp.maximum(h, 1e-300)
-        record = self.writer.write(now.record, jnp.where(accepted, t, -1.0), lambda time: at((time - now.t) * per_length), problem.recorded)
+        record = self.writer.write(
+            now.record, jnp.where(accepted, t, -1.0), lambda time: at((time - now.t) * per_length), problem.recorded
+        )
         if self.model.recording.counted and self.writer.starts is None:
             # Counters restart at each row, so that a small count is not the difference of two large totals.
             after = self.writer.without(after, record.counted)

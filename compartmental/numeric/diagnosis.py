@@ -48,7 +48,7 @@ def explain_failure(solver: Solver, theta: Array, solution: Solution) -> NoRetur
     if report.status == Status.CHATTERING:
         raise _chattering(system, when)
     sizes = np.nan_to_num(np.abs(solution.last_state), nan=0.0, posinf=np.inf)
-    if sizes.max() > 1e6 * max(1e-300, *(np.max(np.abs(value)) for value in start.values())):
+    if sizes.max() > 1e6 * max(1.0, *(np.max(np.abs(value)) for value in start.values())):
         fix = "Check the rates that feed it" + (
             ", or stop before that time." if system.step is None else ", or use a shorter step."
         )

@@ -99,7 +99,9 @@ class PureSolver:
             )
             return jnp.where(inside, self._with_slopes(wrt)(vector(arrays)), np.nan)
 
-        if sum(inputs.where[name].stop - inputs.where[name].start for name in names) > _MOST_FORWARD and can_reverse(self.system):
+        if sum(inputs.where[name].stop - inputs.where[name].start for name in names) > _MOST_FORWARD and can_reverse(
+            self.system
+        ):
             return self._in_reverse(lambda arrays: table(arrays, ())[..., 0], vector, names)
 
         @jax.custom_jvp
@@ -116,13 +118,17 @@ class PureSolver:
         solve.defjvp(with_tangent, symbolic_zeros=True)
         return jax.jit(solve)
 
-    def _in_reverse(self, table: Callable[..., Array], vector: Callable[..., Array], names: tuple[str, ...]) -> Callable[..., Array]:
+    def _in_reverse(
+        self, table: Callable[..., Array], vector: Callable[..., Array], names: tuple[str, ...]
+    ) -> Callable[..., Array]:
         reverse = Reverse(self.solver, self._stiff)
         solve = jax.custom_vjp(lambda *arrays: table(arrays))
 
         def backward(saved: tuple[Array, Array], weights: Array) -> tuple[Array, ...]:
             theta, has_failed = saved
-            gradient = unpack(self.system, jnp.where(has_failed, np.nan, reverse.traced(theta, weights)), self.system.parameters)
+            gradient = unpack(
+                self.system, jnp.where(has_failed, np.nan, reverse.traced(theta, weights)), self.system.parameters
+            )
             return tuple(gradient[name] for name in names)
 
         def forward(*arrays: Array) -> tuple[Array, tuple[Array, Array]]:

@@ -30,6 +30,7 @@ from compartmental.numeric.schedule import Schedule
 MOST_MEMBERS = 5_000_000
 _MOST_WORK = 2e9  # events or steps in one run, times the number of flows: about a minute
 _LARGEST_BATCH = 256
+_MOST_UNROLLED = {"gillespie": 16, "binomial": 4}  # flows; each binomial sampler is slow to compile
 
 
 class Ensemble(NamedTuple):
@@ -41,24 +42,38 @@ class Ensemble(NamedTuple):
     population: float
 
 
-def _build(system: System, keep: tuple[str, ...], method: str, infected: Sequence[str], rows: int, fused: bool) -> Callable[..., Array]:
+def _build(
+    system: System, keep: tuple[str, ...], method: str, infected: Sequence[str], rows: int, fused: bool
+) -> Callable[..., Array]:
     from compartmental.numeric.binomial_steps import binomial_steps
     from compartmental.numeric.gillespie import gillespie
     from compartmental.numeric.individuals import Individuals
     from compartmental.numeric.lowering import Lowered
 
     # Switches are found for continuous time only; a step takes its rates as they are at its start.
-    model = Lowered(dataclasses.replace(system, step=None if method == "gillespie" else system.step or 1), keep, (), fused, members=True)
+    model = Lowered(
+        dataclasses.replace(system, step=None if method == "gillespie" else system.step or 1),
+        keep,
+        (),
+        fused,
+        members=True,
+    )
 
     def sample(theta: Array, request: Array, seeds: Array, extra: Array) -> Array:
-        people = Individuals(model, infected, theta, *read_request(request, rows))
+        people = Individuals(model, infected, theta, *read_request(request, rows), _MOST_UNROLLED[method])
 
         def one(words: Array) -> Array:
             stream = words[0], words[1], words[2], words[3]
-            return gillespie(people, stream) if method == "gillespie" else binomial_steps(people, stream, extra[1], extra[2])
+            return (
+                gillespie(people, stream)
+                if method == "gillespie"
+                else binomial_steps(people, stream, extra[1], extra[2])
+            )
 
         answers = jnp.zeros((len(seeds), REPORT + system.cell_count + rows * model.recording.width + 1))
-        return jax.lax.fori_loop(0, extra[0].astype(int), lambda k, done: with_row(done, k, one(row(seeds, k))), answers)
+        return jax.lax.fori_loop(
+            0, extra[0].astype(int), lambda k, done: with_row(done, k, one(row(seeds, k))), answers
+        )
 
     return sample
 
@@ -73,12 +88,22 @@ class _Batch(NamedTuple):
 class Sampler:
     def __init__(self, inputs: Inputs, schedule: Schedule, method: str, step: Any, infected: Sequence[str]) -> None:
         check_choice("method", method, ("gillespie", "binomial"))
-        self.inputs, self.schedule, self.method, self.infected, system = inputs, schedule, method, tuple(infected), inputs.system
+        self.inputs, self.schedule, self.method, self.infected, system = (
+            inputs,
+            schedule,
+            method,
+            tuple(infected),
+            inputs.system,
+        )
         self.system = system
         self.step = self._checked_step(step)
-        members = max(1, sum(math.prod(index.size for index in flow.indices) for flow in (*system.flows, *system.moves)))
+        members = max(
+            1, sum(math.prod(index.size for index in flow.indices) for flow in (*system.flows, *system.moves))
+        )
         if members > MOST_MEMBERS:
-            raise CompartmentalError(f"The model has {members:,} separate flows, and a random run takes at most {MOST_MEMBERS:,}. Use smaller dimensions.")
+            raise CompartmentalError(
+                f"The model has {members:,} separate flows, and a random run takes at most {MOST_MEMBERS:,}. Use smaller dimensions."
+            )
         grid = schedule.grid if self.step is None else schedule.in_steps(float(self.step))
         if self.step is not None and grid[-1] * members > _MOST_WORK:
             raise CompartmentalError(f"One run would take {grid[-1]:.3g} steps. Use a longer step or fewer days.")
@@ -116,9 +141,13 @@ class Sampler:
         key = "random", self.system.structure, *details, len(self.request)
         kernel = remembered(key, lambda: Kernel(key, lambda fused: _build(self.system, *details, fused), fuse=True))
         extra = np.array([len(runs), *(self.step or Fraction(1)).as_integer_ratio()], dtype=float)
-        answers = kernel(theta, self.request, stream_seeds(seed, runs.start + np.arange(self.batch)), extra)[: len(runs)]
+        answers = kernel(theta, self.request, stream_seeds(seed, runs.start + np.arange(self.batch)), extra)[
+            : len(runs)
+        ]
         first = REPORT + self.system.cell_count
-        table = answers[:, first:-1].reshape(len(runs), self.rows, -1)[:, : len(self.schedule.grid)][:, self.schedule.rows]
+        table = answers[:, first:-1].reshape(len(runs), self.rows, -1)[:, : len(self.schedule.grid)][
+            :, self.schedule.rows
+        ]
         return _Batch(answers[:, :REPORT], answers[:, REPORT:first], table, answers[:, -1])
 
     def sample(self, theta: Array, runs: int | None, seed: int | None, executor: Any) -> Ensemble:
@@ -134,7 +163,9 @@ class Sampler:
         ever, still, failures, starved = np.empty(count), np.empty(count), list[str](), False
         size = min(self.batch, max(1, count // 16))  # small enough to share out; a run does not depend on its batch
         pieces = [range(first, min(count, first + size)) for first in range(0, count, size)]
-        for piece, batch in zip(pieces, run_tasks(_run_batch, (self, theta, seed), pieces, executor, "Runs"), strict=True):
+        for piece, batch in zip(
+            pieces, run_tasks(_run_batch, (self, theta, seed), pieces, executor, "Runs"), strict=True
+        ):
             where, report = slice(piece.start, piece.stop), Report(*batch.report.T)
             table[where], still[where] = batch.table, batch.last_states @ is_infected
             ever[where] = batch.infections + pack(system, start) @ is_infected
@@ -147,7 +178,9 @@ class Sampler:
         if failures:
             warn(f"{len(failures)} of {count} runs failed, and are NaN and marked in run.failed. {failures[0]}")
         if starved:
-            warn("A flow had a positive rate out of an empty compartment (hypothesis A2 fails), and moved nobody then. Make it per capita.")
+            warn(
+                "A flow had a positive rate out of an empty compartment (hypothesis A2 fails), and moved nobody then. Make it per capita."
+            )
         pick = 0 if runs is None else slice(None)
         totals = float(pack(system, start) @ is_infected), float(pack(system, start).sum())
         return Ensemble(table[pick], seed, ever[pick] if self.infected else None, still[pick], *totals)
@@ -158,7 +191,9 @@ class Sampler:
         evaluate = constants.given(unpack(self.system, state) | {TIME.name: report.t})
         if report.status == Status.BAD_MOVE:
             check_moves(evaluate)
-            raise CompartmentalError(f"The probabilities of a 'move' are negative or do not sum to 1 {when}. Correct them.")
+            raise CompartmentalError(
+                f"The probabilities of a 'move' are negative or do not sum to 1 {when}. Correct them."
+            )
         if report.status == Status.BAD_RATE and state.max() < 1e12:
             for t in (report.t, report.t * (1 + 1e-12) + 1e-12):  # a switch may have just been passed
                 check_rates(constants.given(unpack(self.system, state) | {TIME.name: t}), self.system.flows, when)

@@ -18,6 +18,7 @@ from compartmental.ir.fields import Array
 from compartmental.numeric.backend import row, with_row
 
 _STAGES = 16
+_TOP_COEFFICIENT_WEIGHT = 1e-4
 
 
 class Slope(NamedTuple):
@@ -83,8 +84,10 @@ def attempt(
 
     def error(weight: Array) -> Array:
         high, low = jnp.max(jnp.abs(fifth) * weight), jnp.max(jnp.abs(third) * weight)
-        # The last coefficient draws on every stage, so it shows a stage that was not a number.
-        return high * high / jnp.sqrt(high * high + 0.01 * low * low + 1e-300) + jnp.sum(interpolant[-1] * 0)
+        estimate = high * high / jnp.sqrt(high * high + 0.01 * low * low + 1e-300)
+        # That estimate alone passes a step now and then that is 1,000 times off between its ends. The interpolant's top
+        # coefficient catches those at no cost in steps, and as it draws on every stage it also shows one that is NaN.
+        return jnp.maximum(estimate, _TOP_COEFFICIENT_WEIGHT * jnp.max(jnp.abs(interpolant[-1]) * weight))
 
     return Step(
         change,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from compartmental.ir.fields import Array
+from compartmental.numeric import cells
 from compartmental.numeric.backend import row, with_row
+from compartmental.numeric.cells import Cells
 from compartmental.numeric.crossing import Crossings
 from compartmental.numeric.generator import Stream, uniform
 from compartmental.numeric.individuals import Individuals, Walk
@@ -34,7 +37,9 @@ def _event_time(total: Callable[[Array], Array], t: Array, hazard: Array, stop: 
 
     def advance(wait: _Wait) -> _Wait:
         h = jnp.minimum(wait.window, stop - wait.t)
-        rates = jax.lax.fori_loop(0, 5, lambda k, seen: with_row(seen, k, total(wait.t + h * row(jnp.asarray(_NODES), k))), jnp.zeros(5))
+        rates = jax.lax.fori_loop(
+            0, 5, lambda k, seen: with_row(seen, k, total(wait.t + h * row(jnp.asarray(_NODES), k))), jnp.zeros(5)
+        )
         powers = h * (_INTEGRAL * rates[None, :]).sum(1)
         whole = powers.sum()
         is_close = (jnp.abs(whole - h * (rates[0] + 4 * rates[2] + rates[4]) / 6) <= _TOLERANCE) | (h < 1e-11 * longest)
@@ -49,7 +54,9 @@ def _event_time(total: Callable[[Array], Array], t: Array, hazard: Array, stop: 
         inside = is_close & (whole >= wait.hazard)
         fraction = jax.lax.fori_loop(0, jnp.where(inside, 40, 0), halve, (jnp.zeros(()), jnp.ones(())))[0]
         passed = is_close & ~inside
-        t = jnp.where(inside, wait.t + fraction * h, jnp.where(passed, jnp.where(h < wait.window, stop, wait.t + h), wait.t))
+        t = jnp.where(
+            inside, wait.t + fraction * h, jnp.where(passed, jnp.where(h < wait.window, stop, wait.t + h), wait.t)
+        )
         window = jnp.where(is_close, jnp.minimum(2 * h, longest), h / 3)
         # A rate that is negative or not a number ends the search there, for the caller to report.
         is_bad = ~jnp.all(rates >= 0)
@@ -61,16 +68,16 @@ def _event_time(total: Callable[[Array], Array], t: Array, hazard: Array, stop: 
     return jnp.where(wait.found, wait.t, jnp.inf)
 
 
-def _chosen(rates: Array, point: Array) -> Array:
+def _chosen(rates: Cells, point: Array) -> Array:
     """The member in whose share of the total the point lies."""
-    if len(rates) <= 8:  # counting has no branch to mispredict
-        running, count = 0.0, jnp.zeros((), int)
-        for k in range(len(rates) - 1):
-            running = running + rates[k]
-            count += point >= running
-        return count
+    if isinstance(rates, tuple):  # counting has no branch to mispredict
+        return sum((point >= running for running in itertools.accumulate(rates[:-1])), jnp.zeros((), int))
     start = jnp.zeros((), int), point - rates[0]
-    return jax.lax.while_loop(lambda each: (each[1] >= 0) & (each[0] < len(rates) - 1), lambda each: (each[0] + 1, each[1] - row(rates, each[0] + 1)), start)[0]
+    return jax.lax.while_loop(
+        lambda each: (each[1] >= 0) & (each[0] < len(rates) - 1),
+        lambda each: (each[0] + 1, each[1] - row(rates, each[0] + 1)),
+        start,
+    )[0]
 
 
 def gillespie(people: Individuals, stream: Stream) -> Array:
@@ -87,31 +94,47 @@ def gillespie(people: Individuals, stream: Stream) -> Array:
 
                 def total_at(t: Array) -> Array:
                     rates = people.rates(t, walk.vector, modes)
-                    return jnp.where(jnp.all(rates >= 0), rates.sum(), -1.0)
+                    return jnp.where(cells.every(lambda rate: rate >= 0, rates), cells.total(rates), -1.0)
 
                 t = _event_time(total_at, walk.t, -jnp.log(first), stop, people.end / _FEWEST_WINDOWS)
                 rates = people.rates(jnp.minimum(t, stop), walk.vector, modes)
-                total = rates.sum()
+                total = cells.total(rates)
             else:
                 rates = people.rates(walk.t, walk.vector, modes)
-                total = rates.sum()
+                total = cells.total(rates)
                 t = jnp.where(total > 0, walk.t - jnp.log(first) / total, jnp.inf)
-            is_sound = (jnp.min(rates) >= 0) & (total < jnp.inf)
+            is_sound = cells.every(lambda rate: rate >= 0, rates) & (total < jnp.inf)
             k = _chosen(rates, second * total)
-            source = row(jnp.asarray(members.source), k)
-            is_due = is_sound & (t < stop) & (row(rates, k) > 0)
-            happens = is_due & ((source == people.nowhere) | (row(walk.vector, source) > 0))
-            status = jnp.where(is_sound, jnp.where(walk.events < people.controls.most_steps, 0, int(Status.TOO_MANY_STEPS)), int(Status.BAD_RATE))
+            is_due = is_sound & (t < stop) & (cells.pick(rates, k) > 0)
+            if people.separate:
+                supplies = tuple(
+                    jnp.ones(()) if source == people.nowhere else walk.vector[source] for source in members.source
+                )
+                happens = is_due & (cells.pick(supplies, k) > 0)
+            else:
+                source = members.of(k).source
+                happens = is_due & ((source == people.nowhere) | (row(walk.vector, source) > 0))
+            status = jnp.where(
+                is_sound,
+                jnp.where(walk.events < people.controls.most_steps, 0, int(Status.TOO_MANY_STEPS)),
+                int(Status.BAD_RATE),
+            )
             t = jnp.minimum(t, stop) if model.varies_with_time else jnp.where(is_sound, jnp.minimum(t, stop), walk.t)
             vector = people.moved(walk.vector, members, k, happens.astype(float))
-            return Walk(t, vector, stream, None, status, walk.events + is_due, jnp.where(is_due & ~happens, 1.0, walk.starved))  # type: ignore[arg-type]
+            return Walk(
+                t, vector, stream, None, status, walk.events + is_due, jnp.where(is_due & ~happens, 1.0, walk.starved)
+            )
 
-        last = jax.lax.while_loop(lambda each: (each.t < stop) & (each.status == Status.OK), event, walk._replace(record=None))  # type: ignore[arg-type]
+        last = jax.lax.while_loop(
+            lambda each: (each.t < stop) & (each.status == Status.OK), event, walk._replace(record=None)
+        )
         return last._replace(record=walk.record)
 
     def stretch(walk: Walk) -> Walk:
-        stop, held = crossings.stretch(walk.t, walk.vector[: model.size])
-        modes: list[Array | None] = [None if switch.times is None else mode for switch, mode in zip(model.switches, held, strict=True)]
+        stop, held = crossings.stretch(walk.t, cells.as_array(walk.vector)[: model.size])
+        modes: list[Array | None] = [
+            None if switch.times is None else mode for switch, mode in zip(model.switches, held, strict=True)
+        ]
         if len(members.source):
             walk = until(walk, jnp.minimum(stop, row(people.writer.grid, walk.record.next_row)), modes)
         else:

@@ -54,7 +54,9 @@ def join(parts: Sequence[Array]) -> Array:
 class Lowered:
     """`wrt` names the parameters whose sensitivities are carried along. `members` asks for each flow's own rate."""
 
-    def __init__(self, system: System, keep: tuple[str, ...], wrt: tuple[str, ...], fused: bool, members: bool = False) -> None:
+    def __init__(
+        self, system: System, keep: tuple[str, ...], wrt: tuple[str, ...], fused: bool, members: bool = False
+    ) -> None:
         self.system = system = with_switches_exposed(system)
         self.wrt, self.backend = wrt, JaxBackend(matrix_products=not fused)
         self.fused, self.recording = fused, Recording(system, keep)

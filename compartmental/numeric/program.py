@@ -69,4 +69,6 @@ def _is_small(system: System, variant: Variant) -> bool:
 
 def kernel_for(system: System, variant: Variant) -> Kernel:
     key = system.structure, variant
-    return remembered(key, lambda: Kernel(key, lambda fused: _build(system, variant, fused), _is_small(system, variant)))
+    return remembered(
+        key, lambda: Kernel(key, lambda fused: _build(system, variant, fused), _is_small(system, variant))
+    )

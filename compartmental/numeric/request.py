@@ -56,4 +56,8 @@ def padded_request(schedule: Schedule, grid: Array, width: int) -> tuple[int, Ar
 def read_request(request: Array, rows: int) -> tuple[Controls, Array, Array | None]:
     """The controls, the grid, and the rows at which overlapping intervals start."""
     starts = request[CONTROLS + rows :]
-    return Controls(*(request[k] for k in range(CONTROLS))), request[CONTROLS : CONTROLS + rows], starts if starts.size else None
+    return (
+        Controls(*(request[k] for k in range(CONTROLS))),
+        request[CONTROLS : CONTROLS + rows],
+        starts if starts.size else None,
+    )

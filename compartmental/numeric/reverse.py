@@ -35,7 +35,9 @@ def _build(system: System, keep: tuple[str, ...], stiff: bool, most_steps: int) 
     def mapped(start: Any, constants: Any, grid: Array) -> Any:
         def step(carried: tuple[Any, Any], count: Array) -> tuple[Any, None]:
             state, rows = carried
-            rows = jax.tree.map(lambda saved, now: saved.at[jnp.searchsorted(grid, count)].set(now, mode="drop"), rows, state)
+            rows = jax.tree.map(
+                lambda saved, now: saved.at[jnp.searchsorted(grid, count)].set(now, mode="drop"), rows, state
+            )
             t = time_at(model, count)
             return (model.after_moves(t, after_flows(model, t, state, constants), constants), rows), None
 
@@ -62,7 +64,9 @@ def _build(system: System, keep: tuple[str, ...], stiff: bool, most_steps: int) 
             max_steps=most_steps,
             throw=False,
         )
-        return jax.tree.map(lambda each: jnp.where(solution.result == diffrax.RESULTS.successful, 1.0, jnp.nan) * each, solution.ys)
+        return jax.tree.map(
+            lambda each: jnp.where(solution.result == diffrax.RESULTS.successful, 1.0, jnp.nan) * each, solution.ys
+        )
 
     def weighted(theta: Array, grid: Array, earlier: Array, rtol: Array, weights: Array) -> Array:
         constants, start, _ = model.prepare(theta)

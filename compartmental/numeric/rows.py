@@ -28,12 +28,18 @@ class RowWriter(NamedTuple):
 
     def start(self, width: int) -> Record:
         size = self.counters.stop - self.counters.start
-        return Record(jnp.zeros((), int), jnp.zeros((len(self.grid), width)), jnp.zeros(size if self.starts is None else (len(self.grid), size)))
+        return Record(
+            jnp.zeros((), int),
+            jnp.zeros((len(self.grid), width)),
+            jnp.zeros(size if self.starts is None else (len(self.grid), size)),
+        )
 
     def without(self, vector: Array, counted: Array) -> Array:
         return vector - jnp.pad(counted, (self.counters.start, vector.size - self.counters.stop))
 
-    def write(self, record: Record, reached: Array, at: Callable[[Array], Array], recorded: Callable[[Array, Array], Array]) -> Record:
+    def write(
+        self, record: Record, reached: Array, at: Callable[[Array], Array], recorded: Callable[[Array, Array], Array]
+    ) -> Record:
         """Every row up to `reached`. `at` gives the vector at a point of the grid, and `recorded` the row for it."""
 
         def write_one(record: Record) -> Record:
@@ -48,4 +54,6 @@ class RowWriter(NamedTuple):
                 vector = self.without(vector, earlier)
             return Record(k + 1, with_row(record.values, k, recorded(point, vector)), counted)
 
-        return jax.lax.while_loop(lambda each: (each.next_row < self.rows) & (row(self.grid, each.next_row) <= reached), write_one, record)
+        return jax.lax.while_loop(
+            lambda each: (each.next_row < self.rows) & (row(self.grid, each.next_row) <= reached), write_one, record
+        )

@@ -23,15 +23,23 @@ Rows = dict[str, Array]
 def _checked_rows(solver: Solver, values: Any) -> tuple[Rows, int]:
     rows = {}
     for name, given in as_mapping(values).items():
-        parameter, array, shape = find_parameter(solver.system, name), as_numbers(name, given), solver.system.shape(name)
+        parameter, array, shape = (
+            find_parameter(solver.system, name),
+            as_numbers(name, given),
+            solver.system.shape(name),
+        )
         if array.shape not in ((), shape) and array.shape[1:] != shape:
-            raise CompartmentalError(f"The values of {name} have shape {array.shape}. Give one row for each run, of shape {shape}.")
+            raise CompartmentalError(
+                f"The values of {name} have shape {array.shape}. Give one row for each run, of shape {shape}."
+            )
         check_range(parameter, np.broadcast_to(array, array.shape or shape))
         rows[name] = array if array.ndim > len(shape) else np.broadcast_to(array, shape)
     lengths = {name: len(array) for name, array in rows.items() if array.ndim > len(solver.system.shape(name))}
     if len(set(lengths.values())) != 1 or not all(lengths.values()):
         found = listing(f"{length} for {name}" for name, length in lengths.items())
-        raise CompartmentalError(f"A sweep needs lists of values of one length, and has {found}. For a grid, ravel numpy.meshgrid.")
+        raise CompartmentalError(
+            f"A sweep needs lists of values of one length, and has {found}. For a grid, ravel numpy.meshgrid."
+        )
     solver.inputs.require(rows)
     count = max(lengths.values())
     return {name: np.broadcast_to(array, (count, *solver.system.shape(name))) for name, array in rows.items()}, count
@@ -41,7 +49,9 @@ def _thetas(solver: Solver, rows: Rows, count: int) -> Array:
     """Rows past the end repeat the last, so that every batch has the compiled size."""
     thetas = np.tile(solver.inputs.declared, (count, 1))
     for name, array in rows.items():
-        thetas[:, solver.inputs.where[name]] = array.reshape(len(array), -1)[np.minimum(np.arange(count), len(array) - 1)]
+        thetas[:, solver.inputs.where[name]] = array.reshape(len(array), -1)[
+            np.minimum(np.arange(count), len(array) - 1)
+        ]
     return thetas
 
 
@@ -60,7 +70,11 @@ def _solve_batch(shared: tuple[Solver, int], rows: Rows) -> _Batch:
     again = np.flatnonzero(np.isin(report.status, WORTH_A_STIFF_TRY) & solver.watches_stiffness)
     for k in again:
         solution = solver.solve_by(True, thetas[k])
-        table[k], report.status[k], report.negative_by[k] = solution.values, solution.report.status, solution.report.negative_by
+        table[k], report.status[k], report.negative_by[k] = (
+            solution.values,
+            solution.report.status,
+            solution.report.negative_by,
+        )
     failed = (report.status != 0) | ~np.isfinite(table.sum(axis=(1, 2)))
     table[failed] = np.nan
     return _Batch(table, count if stiff else len(again), (report.negative_by > 0) & ~failed)
@@ -77,13 +91,24 @@ def sweep(solver: Solver, values: Any, executor: Any) -> tuple[Array, str]:
     pieces = [{name: array[start : start + size] for name, array in rows.items()} for start in starts]
     table, negative, stiff = np.empty((count, times, recording.width)), np.zeros(count, dtype=bool), 0
     for start, batch in zip(starts, run_tasks(_solve_batch, (solver, size), pieces, executor, "Sweep"), strict=True):
-        table[start : start + size], negative[start : start + size], stiff = batch.table, batch.negative, stiff + batch.stiff
+        table[start : start + size], negative[start : start + size], stiff = (
+            batch.table,
+            batch.negative,
+            stiff + batch.stiff,
+        )
     if (failed := np.flatnonzero(np.isnan(table[:, 0, 0]))).size:
         theta = _thetas(solver, {name: array[failed[:1]] for name, array in rows.items()}, 1)[0]
         try:
             explain_failure(solver, theta, solver.solve(theta))
         except CompartmentalError as error:
-            warn(f"{failed.size} of {count} runs failed, and are NaN and marked in run.failed. In run {failed[0]}: {error}")
+            warn(
+                f"{failed.size} of {count} runs failed, and are NaN and marked in run.failed. In run {failed[0]}: {error}"
+            )
     if negative.any():
-        warn(f"A compartment goes negative in {negative.sum()} of {count} runs: {listing(np.flatnonzero(negative), 8)}. Simulate one to see where.")
-    return table, solver.method_name(stiff > 0) if stiff in (0, count) else f"{solver.method_name(False)}, and {solver.method_name(True)} for {stiff} runs"
+        warn(
+            f"A compartment goes negative in {negative.sum()} of {count} runs: {listing(np.flatnonzero(negative), 8)}. Simulate one to see where."
+        )
+    return table, solver.method_name(stiff > 0) if stiff in (
+        0,
+        count,
+    ) else f"{solver.method_name(False)}, and {solver.method_name(True)} for {stiff} runs"

@@ -15,7 +15,8 @@ from compartmental.reports.mathematics import Typesetter
 LINE = 40.0  # in ems: the text width of an A4 page at 10 points, less a margin for error
 
 _TOKEN = re.compile(r"\\[a-zA-Z]+|\\.|[^\s]")
-_WEIGHTLESS = {r"\substack", 
+_WEIGHTLESS = {
+    r"\substack",
     r"\left",
     r"\right",
     r"\mathrm",

@@ -172,7 +172,9 @@ class Typesetter(LatexPrinter):
         above, below = nodes.split_quotient(rest)
         size = abs(coefficient)
         top, bottom = (
-            (size, sp.S.One) if not size.is_Rational or (size.q > 4 and (size.p > 1 or size.q > 20) and as_decimal(size)) else size.as_numer_denom()
+            (size, sp.S.One)
+            if not size.is_Rational or (size.q > 4 and (size.p > 1 or size.q > 20) and as_decimal(size))
+            else size.as_numer_denom()
         )
         above, below = [top] * (top != 1) + above, [bottom] * (bottom != 1) + below
         sign = "-" * bool(coefficient < 0)

@@ -51,7 +51,9 @@ def plot_totals(system: System, times: Array, arrays: Mapping[str, Array], is_en
     return figure
 
 
-def _shared_dimensions(system: System, arrays: Mapping[str, Array], counts: range, kind: str) -> tuple[Dimensions, list[str]]:
+def _shared_dimensions(
+    system: System, arrays: Mapping[str, Array], counts: range, kind: str
+) -> tuple[Dimensions, list[str]]:
     names = [name for name in arrays if len(system.shape(name)) in counts]
     if not names:
         raise CompartmentalError(f"{kind} need a name with {counts[0]} or more dimensions. Use the plain plot.")
@@ -64,10 +66,14 @@ def plot_multiples(system: System, times: Array, arrays: Mapping[str, Array], is
     dimensions, names = _shared_dimensions(system, arrays, range(1, 99), "Small multiples")
     shape = shape_of(dimensions)
     if math.prod(shape) > _MOST_PANELS:
-        raise CompartmentalError(f"{math.prod(shape):,} panels are more than the {_MOST_PANELS} that can be read. Plot totals or snapshots.")
+        raise CompartmentalError(
+            f"{math.prod(shape):,} panels are more than the {_MOST_PANELS} that can be read. Plot totals or snapshots."
+        )
     across = math.prod(shape) if math.prod(shape) <= 4 else math.ceil(math.sqrt(1.5 * math.prod(shape)))
     down = -(-math.prod(shape) // across)
-    figure, panels = new_figure(down, across, (min(14, 1.2 + 2.2 * across), 1.4 + min(1.8, 12 / down) * down), sharey=True)
+    figure, panels = new_figure(
+        down, across, (min(14, 1.2 + 2.2 * across), 1.4 + min(1.8, 12 / down) * down), sharey=True
+    )
     for axes, offsets in zip(panels, np.ndindex(shape), strict=False):
         for k, name in enumerate(names):
             _draw(axes, times, arrays[name][(..., *offsets)], name, k)
@@ -89,7 +95,9 @@ def plot_snapshots(system: System, times: Array, arrays: Mapping[str, Array], is
         rows = np.abs(times - wanted[:, None]).argmin(axis=1)
         if len(rows) > 12 or not np.allclose(times[rows], wanted, rtol=1e-9):
             raise CompartmentalError("Snapshots need at most 12 times, all among the run's own. Choose from run.times.")
-    figure, panels = new_figure(len(names), len(rows), (1.3 + 1.9 * len(rows), 0.7 + 1.9 * len(names)), sharex=True, sharey=True)
+    figure, panels = new_figure(
+        len(names), len(rows), (1.3 + 1.9 * len(rows), 0.7 + 1.9 * len(names)), sharex=True, sharey=True
+    )
     edges = across.low - 0.5, across.high + 0.5, down.high + 0.5, down.low - 0.5
     for name, line in zip(names, panels.reshape(len(names), -1), strict=True):
         maps = np.nanmean(arrays[name][:, rows], axis=0) if is_ensemble else arrays[name][rows]

@@ -11,7 +11,7 @@ from typing import Any
 import flint
 import sympy as sp
 
-from compartmental.ir.nodes import ONE, ZERO, Expr, tree_size
+from compartmental.ir.nodes import ONE, ZERO, Expr, split_quotient, tree_size
 
 Polynomial = Any
 
@@ -159,7 +159,11 @@ def factored(expression: Expr) -> Expr:
     if not expression.args:
         return expression
     constant, factors = factor_list(expression)
-    sums = [k for k, (factor, power) in enumerate(factors) if factor.is_Add and power > 0 and power % 2 and has_mixed_signs(factor)]
+    sums = [
+        k
+        for k, (factor, power) in enumerate(factors)
+        if factor.is_Add and power > 0 and power % 2 and has_mixed_signs(factor)
+    ]
     if constant < 0 and sums:
         factors = tuple((-factor if k == sums[0] else factor, power) for k, (factor, power) in enumerate(factors))
         constant = -constant
@@ -238,3 +242,19 @@ def tidy(expression: Expr) -> Expr:
     with contextlib.suppress(TooLarge):
         forms.append(_with_sums_gathered(factored(expression)))
     return min(forms, key=length)
+
+
+def numerator_terms(rate: Expr) -> list[Expr]:
+    """Multiplies out the numerator only."""
+    if rate.is_Add:
+        return [term for part in rate.args for term in numerator_terms(part)]
+    above, below = split_quotient(rate)
+    terms = [1 / sp.Mul(*below)]
+    for factor in above:
+        parts = numerator_terms(factor) if factor.is_Add else [factor]
+        terms = (
+            [term * part for term in terms for part in parts]
+            if len(terms) * len(parts) < 500
+            else [term * factor for term in terms]
+        )
+    return terms

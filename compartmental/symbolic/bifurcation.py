@@ -63,7 +63,7 @@ def find_bifurcation(
     left, right = np.zeros(field.size), np.zeros(field.size)
     right[sick] = right_vectors[-1] / right_vectors[-1].sum()
     left[sick] = left_vectors[:, -1] / (left_vectors[:, -1] @ right[sick])
-    speed = np.abs(jacobian).max()
+    speed = max(np.abs(jacobian).max(), np.abs(new).max() / threshold)
     equations = np.vstack([jacobian[~sick], speed * landscape.laws])
     solution, _, rank, _ = np.linalg.lstsq(equations[:, ~sick], -equations[:, sick] @ right[sick], rcond=1e-12)
     right[~sick] = solution

@@ -170,12 +170,7 @@ class _Search:
         totals = [law - substitute(law, start) for law in conservation_laws(setting, rates)]
         branches = eliminate(setting, [*rates.values(), *totals], names)
         only = branches[0].solved if len(branches) == 1 else {}
-        if (
-            point is None
-            and len(only) == len(names)
-            and all(setting.prover.is_not_negative(value) for value in only.values())
-            and any(value is not ZERO for value in only.values())
-        ):
+        if point is None and len(only) == len(names) and self.never_repels(rates):
             return {name: tidy(value) for name, value in only.items()}
         point = point or self.settled(rates, start)
         matching = [branch for branch in branches if lies_on(setting, branch, result.numbers | point)]
@@ -188,6 +183,12 @@ class _Search:
         result.equations = [tidy(substitute(each, stars)) for each in chosen.equations if not is_zero(each)]
         result.numbers = result.polished(result.numbers) or result.numbers
         return stars | {name: tidy(substitute(value, stars)) for name, value in chosen.solved.items()}
+
+    def never_repels(self, rates: dict[Expr, Expr]) -> bool:
+        """Whether linear equations lead to their solution, which saves integrating them."""
+        slopes = [rate.diff(name) for rate in rates.values() for name in rates]
+        matrix = vector_function(slopes, (), self.result.numbers)(()).reshape(len(rates), -1)
+        return bool(np.isfinite(matrix).all() and np.linalg.eigvals(matrix).real.max() <= 1e-12 * np.abs(matrix).max())
 
     def on_branch(self, rate: Expr, point: Mapping[str, float]) -> Expr:
         """The rate with each branch taken as it is at the point, which the result then depends on."""

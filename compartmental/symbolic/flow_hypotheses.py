@@ -9,9 +9,9 @@ from typing import Any
 import sympy as sp
 
 from compartmental.ir.fields import Array
-from compartmental.ir.nodes import ZERO, Expr, split_quotient, tree_size
+from compartmental.ir.nodes import ZERO, Expr, tree_size
 from compartmental.ir.records import Flow
-from compartmental.symbolic.algebra import TooLarge, factor_list, is_zero, tidy
+from compartmental.symbolic.algebra import TooLarge, factor_list, is_zero, numerator_terms, tidy
 from compartmental.symbolic.prose import Prose, say, series
 from compartmental.symbolic.setting import Setting
 from compartmental.symbolic.signs import Claim, Proof, together
@@ -21,22 +21,6 @@ from compartmental.symbolic.witness import find_witness
 
 def _accepted(setting: Setting, proof: Proof) -> bool:
     return proof is not None and all(map(setting.is_plausible, proof))
-
-
-def _terms(rate: Expr) -> list[Expr]:
-    """Multiplies out the numerator only."""
-    if rate.is_Add:
-        return [term for part in rate.args for term in _terms(part)]
-    above, below = split_quotient(rate)
-    terms = [1 / sp.Mul(*below)]
-    for factor in above:
-        parts = _terms(factor) if factor.is_Add else [factor]
-        terms = (
-            [term * part for term in terms for part in parts]
-            if len(terms) * len(parts) < 500
-            else [term * factor for term in terms]
-        )
-    return terms
 
 
 def with_net_inflows_split(setting: Setting, flows: Sequence[Flow], infected: Sequence[str]) -> list[Flow]:
@@ -50,7 +34,7 @@ def with_net_inflows_split(setting: Setting, flows: Sequence[Flow], infected: Se
             and tree_size(flow.rate) < 2000
             and not prover.is_not_negative(flow.rate)
         ):
-            terms = _terms(flow.rate)
+            terms = numerator_terms(flow.rate)
             losses = [term for term in terms if prover.is_not_negative(-term)]
             own = [term for term in losses if is_zero(setting.at(term, {flow.target: ZERO}))]
             rest = sp.Add(*terms) - sp.Add(*own)

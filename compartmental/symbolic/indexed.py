@@ -83,9 +83,16 @@ class IndexedAnalysis:
         )
 
     def _matrices(self, evaluate: Evaluator) -> tuple[Any, Any]:
-        return matrix_or_operator(evaluate, self.new_entries, self.infected), checked_matrix(
-            evaluate, self.move_entries, self.infected, "V"
-        )
+        new = matrix_or_operator(evaluate, self.new_entries, self.infected)
+        moves = checked_matrix(evaluate, self.move_entries, self.infected, "V")
+        if hasattr(new, "data") and not np.isfinite(new.data).all():
+            # I / N has no slope in an empty stratum. Nobody can come to be infected there, so that does not matter.
+            is_entered = (np.bincount(new.indices, minlength=new.shape[0]) > 0) | (
+                np.bincount(moves.indices, minlength=new.shape[0]) > 1
+            )
+            new.data[~np.isfinite(new.data) & ~np.repeat(is_entered, np.diff(new.indptr))] = 0
+            new.eliminate_zeros()
+        return new, moves
 
     def disease_free_states(self) -> list[Array]:
         return [pack(self.system, self.dfe.state)]

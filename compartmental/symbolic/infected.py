@@ -89,5 +89,3 @@ def infected_if_known(system: System) -> Sequence[str]:
         return system.infected or infer_infected(Setting(system))[0]
     except CompartmentalError:
         return ()
-
-

@@ -51,7 +51,7 @@ class Lumping(NamedTuple):
 def _representatives(system: System, name: str, families: Sequence[Entries]) -> list[int]:
     """Cells that stand for all: in a stencil model, any other is a shifted copy of one of these."""
     everything = list(range(math.prod(system.shape(name))))
-    marks, reach = {end for each in system.dimensions_of(name) for end in (each.low, each.high)}, 0
+    marks, reach = {each.name: {each.low, each.high} for each in system.dimensions.values()}, 0
 
     def is_shift_invariant(node: Expr) -> bool:
         nonlocal reach
@@ -72,7 +72,9 @@ def _representatives(system: System, name: str, families: Sequence[Entries]) -> 
                     or not all(isinstance(symbol, Index) for symbol in gap.free_symbols)
                 ):
                     return False
-                marks.update(np.rint(np.ravel(evaluate_at(along[0] - gap * slope, {}))).astype(int).tolist())
+                marks[along[0].dimension].update(
+                    np.rint(np.ravel(evaluate_at(along[0] - gap * slope, {}))).astype(int).tolist()
+                )
             return True
         return not (isinstance(node, Index) and node.dimension) and all(map(is_shift_invariant, node.args))
 
@@ -81,7 +83,7 @@ def _representatives(system: System, name: str, families: Sequence[Entries]) -> 
     ):
         return everything
     near = [
-        [k for k in range(each.low, each.high + 1) if any(abs(k - mark) <= reach + 1 for mark in marks)]
+        [k for k in range(each.low, each.high + 1) if any(abs(k - mark) <= reach + 1 for mark in marks[each.name])]
         for each in system.dimensions_of(name)
     ]
     offsets = itertools.product(

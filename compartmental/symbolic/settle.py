@@ -10,7 +10,7 @@ import numpy as np
 
 from compartmental.ir.fields import Array
 
-_MOST_EVALUATIONS = 60_000
+_MOST_EVALUATIONS = 30_000
 
 
 class Unsettled(Exception):
@@ -18,8 +18,8 @@ class Unsettled(Exception):
 
 
 def settle(slope: Callable[[Array], Array], start: Array, jacobian: Callable[[Array], Any] | None = None) -> Array:
-    """Integrates over longer and longer spans, until one changes nothing and the slope is negligible."""
-    from scipy.integrate import solve_ivp
+    """Integrates until going on ten times as long changes nothing."""
+    from scipy.integrate import Radau
 
     state, evaluations = np.array(start, dtype=float), 0
     scale = max(float(np.max(np.abs(state), initial=0)), 1e-300)
@@ -34,18 +34,20 @@ def settle(slope: Callable[[Array], Array], start: Array, jacobian: Callable[[Ar
             raise Unsettled("does not come to rest", int(np.argmax(np.nan_to_num(np.abs(change), nan=np.inf))))
         return change
 
-    options: dict[str, Any] = (
-        {"method": "BDF", "jac": lambda _, point: jacobian(point)} if jacobian else {"method": "LSODA"}
-    )
-    for span in 10.0 ** np.arange(1, 19):
-        with warnings.catch_warnings(action="ignore"):
-            size = max(scale, float(np.max(np.abs(state))), 1e-6 * float(np.max(np.abs(slope(state)))))
-            result = solve_ivp(counted, (0, span), state, t_eval=[span], rtol=1e-10, atol=1e-16 * size, **options)
-        if not result.success:
-            break
-        previous, state = state, result.y[:, -1]
-        floor = 1e-5 * max(scale, float(np.max(np.abs(state))))
-        # Demography can be a million times slower than infection, so a short span that changes little proves nothing.
-        if span >= 1e7 and np.all(np.abs(state - previous) <= 1e-8 * (np.abs(state) + floor)):
-            return np.where(np.abs(state) < 1e-7 * floor, 0.0, state)
-    raise Unsettled("does not come to rest", int(np.argmax(np.abs(slope(state)))))
+    size = scale if state.any() else max(float(np.max(np.abs(slope(state)))), 1e-300)
+    options = {"jac": lambda _, point: jacobian(point)} if jacobian else {}
+    with warnings.catch_warnings(action="ignore"):
+        solver, checked_at = (
+            Radau(counted, 0, state, 1e20, first_step=1e-6, rtol=1e-6, atol=1e-14 * size, **options),
+            1e5,
+        )
+        while solver.status == "running":
+            solver.step()
+            # Demography can be a million times slower than infection, so an early lull proves nothing.
+            if solver.t >= 10 * checked_at:
+                previous, state, checked_at = state, solver.y.copy(), solver.t
+                floor = 1e-5 * max(scale, float(np.max(np.abs(state))))
+                if solver.t > 1e7 and np.all(np.abs(state - previous) <= 1e-8 * (np.abs(state) + floor)):
+                    return np.where(np.abs(state) < 1e-7 * floor, 0.0, state)
+    behaviour = "grows without bound" if np.max(np.abs(solver.y)) > 1e6 * size else "does not come to rest"
+    raise Unsettled(behaviour, int(np.argmax(np.abs(slope(solver.y)))))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sympy as sp
 
@@ -15,6 +15,7 @@ from compartmental.symbolic.prose import Prose, say, series
 from compartmental.symbolic.signs import Proof, Prover, together
 
 _MOST_ROUTH_HURWITZ = 6
+_MOST_PIVOTED = 3  # where the column sums already give a proof under conditions
 
 
 class Decay(NamedTuple):
@@ -28,15 +29,38 @@ class Decay(NamedTuple):
 
 def _of_z_matrix(prover: Prover, rows: list[list[Expr]], names: Prose) -> Decay:
     """For an irreducible block with no positive entry off the diagonal."""
-    size = len(rows)
     sums = [tidy(sp.Add(*column)) for column in zip(*rows, strict=True)]
-    if all(map(prover.is_not_negative, sums)):
-        feeders = successors(
-            (i, j) for i in range(size) for j in range(size) if i != j and prover.is_positive(-rows[i][j])
-        )
-        if len(distances(feeders, [j for j in range(size) if prover.is_positive(sums[j])])) == size:
+    dominance = _by_column_sums(prover, rows, sums, names)
+    if dominance is not None and (dominance.proof == () or len(rows) > _MOST_PIVOTED):
+        return dominance
+    try:
+        by_pivots = _by_pivots(prover, rows, names)
+    except TooLarge:
+        if dominance is None:
+            raise
+        return dominance
+    return by_pivots if dominance is None or by_pivots.proof == () else dominance
+
+
+def _by_column_sums(prover: Prover, rows: list[list[Expr]], sums: list[Expr], names: Prose) -> Decay | None:
+    """Tries first with only what holds everywhere, and then under conditions that the declared values meet."""
+    size = len(rows)
+    for conditions_allowed in (False, True):
+
+        def proved(claims: dict[Any, Expr], strictly: bool, allowed: bool = conditions_allowed) -> dict[Any, Proof]:
+            proofs = {key: prover.prove(expression, strictly) for key, expression in claims.items()}
+            return {
+                key: proof
+                for key, proof in proofs.items()
+                if proof == () or (allowed and proof and all(map(prover.plausible, proof)))
+            }
+
+        bounded, leaks = (proved(dict(enumerate(sums)), strictly) for strictly in (False, True))
+        links = proved({(i, j): -rows[i][j] for i in range(size) for j in range(size) if i != j}, True)
+        feeders, proof = successors(links), together([*bounded.values(), *leaks.values(), *links.values()])
+        if len(bounded) == size and len(distances(feeders, leaks)) == size:
             return Decay(
-                (),
+                proof,
                 0,
                 say(
                     "among {} nobody is created, and from each there is a way out (diagonal dominance by columns)",
@@ -45,13 +69,18 @@ def _of_z_matrix(prover: Prover, rows: list[list[Expr]], names: Prose) -> Decay:
             )
         if all(map(is_zero, sums)) and any(len(distances(feeders, [j])) == size for j in range(size)):
             return Decay(
-                (),
+                proof,
                 1,
                 say(
                     "{} only exchange individuals, which gives one eigenvalue 0 and the rest decaying (Perron–Frobenius)",
                     names,
                 ),
             )
+    return None
+
+
+def _by_pivots(prover: Prover, rows: list[list[Expr]], names: Prose) -> Decay:
+    size = len(rows)
     pivots, rows = [], [list(row) for row in rows]
     for k in range(size):
         pivots.append(rows[k][k])

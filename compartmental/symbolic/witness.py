@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
@@ -38,7 +39,9 @@ def _special_values(setting: Setting, expression: Expr, values: dict[str, Any]) 
                 found.setdefault(moving[0].name, []).extend(
                     p * scale for p in points for scale in (1, 1.001, 0.999) if p > 0
                 )
-    return found
+    return {
+        name: [*points, *((a + b) / 2 for a, b in itertools.pairwise(sorted(points)))] for name, points in found.items()
+    }
 
 
 def _points(setting: Setting, expression: Expr, empty: Collection[str], sparse: str | None) -> Iterator[dict[str, Any]]:

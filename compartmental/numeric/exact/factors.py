@@ -21,9 +21,18 @@ _ROWS_AT_ONCE = 2_000_000
 
 def make_factors(chain: Chain, links: Sequence[Link], are_moves: bool) -> list[Factor]:
     edges = [(link.source, link.target) for link in links]
-    edges += [(link.source, chain.names.index(symbol.name)) for link in links for symbol in symbols_in(link.rate) if symbol.name in chain.names]
+    edges += [
+        (link.source, chain.names.index(symbol.name))
+        for link in links
+        for symbol in symbols_in(link.rate)
+        if symbol.name in chain.names
+    ]
     groups = components(range(len(chain.names)), [*edges, *((end, start) for start, end in edges)])
-    return [Factor(chain, group, own, are_moves) for group in groups if (own := [link for link in links if link.source in group])]
+    return [
+        Factor(chain, group, own, are_moves)
+        for group in groups
+        if (own := [link for link in links if link.source in group])
+    ]
 
 
 class Factor:
@@ -37,7 +46,10 @@ class Factor:
         rates = chain.rates(links, states, columns)
         self.is_unsound = ~np.all([np.isfinite(rate) & (rate >= 0) for rate in rates], axis=0)
         self._rates = rates
-        self._exits = {columns.index(link.source): [k for k, each in enumerate(links) if each.source == link.source] for link in links}
+        self._exits = {
+            columns.index(link.source): [k for k, each in enumerate(links) if each.source == link.source]
+            for link in links
+        }
         chances = [np.where(self.is_unsound, 0.0, rate) for rate in rates]
         outcomes = np.ones(len(states))
         for source, exits in self._exits.items():
@@ -45,14 +57,20 @@ class Factor:
             if are_moves:
                 self.is_unsound |= (count > 0) & (np.abs(total - 1) > 1e-9)
             else:
-                share = -np.expm1(-float(chain.system.step) * total / np.maximum(count, 1)) / np.where(total > 0, total, 1)
+                share = -np.expm1(-float(chain.system.step) * total / np.maximum(count, 1)) / np.where(
+                    total > 0, total, 1
+                )
                 chances = [chance * share if k in exits else chance for k, chance in enumerate(chances)]
             outcomes *= special.comb(count + len(exits) - are_moves, len(exits) - are_moves)
         # Those that end alike are merged, so a state never has more outcomes than there are states with its totals.
         self.totals = self._totals(states)
         self._refuse_if(np.minimum(outcomes, np.bincount(self.totals)[self.totals]).sum())
         cuts = np.searchsorted(np.cumsum(outcomes), np.arange(_ROWS_AT_ONCE, outcomes.sum(), _ROWS_AT_ONCE))
-        parts = [self._rows(rows, chances, are_moves) for rows in np.split(np.arange(len(states)), np.unique(cuts)) if len(rows)]
+        parts = [
+            self._rows(rows, chances, are_moves)
+            for rows in np.split(np.arange(len(states)), np.unique(cuts))
+            if len(rows)
+        ]
         self.matrix = sparse.vstack(parts, format="csr")
         self.levels = chain.weighted(states, chain.depth[columns])
         self._blocks: dict[tuple[int, int | None], tuple[Array, Any]] = {}
@@ -82,7 +100,11 @@ class Factor:
             left, room = self.states[origins, source].astype(np.int64), np.ones(len(origins))
             for k in exits:
                 own = chances[k][origins]
-                p = np.ones(len(own)) if are_moves and k == exits[-1] else np.divide(own, np.maximum(room, own), out=np.zeros(len(own)), where=own > 0)
+                p = (
+                    np.ones(len(own))
+                    if are_moves and k == exits[-1]
+                    else np.divide(own, np.maximum(room, own), out=np.zeros(len(own)), where=own > 0)
+                )
                 options = np.where((p > 0) & (p < 1), left + 1, 1)
                 parent = np.repeat(np.arange(len(origins)), options)
                 n, p = left[parent], p[parent]
@@ -93,7 +115,9 @@ class Factor:
                 ends[:, self.columns.index(self.links[k].target)] += gone.astype(ends.dtype)
             ends[:, source] += left.astype(ends.dtype)
             if len(exits) > 1:
-                _, kept, twin = np.unique((origins - first) * settled.size + settled.number(ends), return_index=True, return_inverse=True)
+                _, kept, twin = np.unique(
+                    (origins - first) * settled.size + settled.number(ends), return_index=True, return_inverse=True
+                )
                 origins, ends, weights = origins[kept], ends[kept], np.bincount(twin, weights)
         return sparse.csr_array((weights, (origins - first, self.space.number(ends))), shape=(count, len(self.states)))
 
@@ -110,7 +134,12 @@ class Factor:
         for link, rate in zip(self.links, self._rates, strict=True):
             if not 0 <= rate[local] < np.inf:
                 self.chain.refuse_rate(link, rate[local], self.states[local], self.columns)
-        refuse(self.chain.system, self.links[0].flow, "the probabilities of this move do not always sum to 1", "Correct them.")
+        refuse(
+            self.chain.system,
+            self.links[0].flow,
+            "the probabilities of this move do not always sum to 1",
+            "Correct them.",
+        )
 
 
 class Action:
@@ -122,19 +151,34 @@ class Action:
     def __init__(self, factor: Factor, states: Array, keeps_level: bool) -> None:
         self.factor = factor
         whole, local = factor.chain.space, factor.space.number(states[:, factor.columns])
-        others = [Population(tuple(k for k in each.columns if k not in factor.columns), each.size) for each in whole.populations]
+        others = [
+            Population(tuple(k for k in each.columns if k not in factor.columns), each.size)
+            for each in whole.populations
+        ]
         kinds = factor.totals * (factor.levels.max() + 1 if keeps_level else 1) + factor.levels * keeps_level
         # Given the totals in the factor's cells, the last of each population's other cells is implied.
-        rest = Space([each._replace(columns=each.columns[:-1]) for each in others], whole.width, partial=True).number(states)
-        self.order = np.lexsort((rest * len(factor.states) + local, kinds[local].astype(np.min_scalar_type(kinds.max())))).astype(np.int32)
+        rest = Space([each._replace(columns=each.columns[:-1]) for each in others], whole.width, partial=True).number(
+            states
+        )
+        self.order = np.lexsort(
+            (rest * len(factor.states) + local, kinds[local].astype(np.min_scalar_type(kinds.max())))
+        ).astype(np.int32)
         counts, self.parts = np.bincount(kinds[local]), []
         for kind, end in zip(np.flatnonzero(counts), np.cumsum(counts[counts > 0]), strict=True):
             example = local[self.order[end - 1]]
-            self.parts.append((slice(end - counts[kind], end), *factor.block(factor.totals[example], factor.levels[example] if keeps_level else None)))
+            self.parts.append(
+                (
+                    slice(end - counts[kind], end),
+                    *factor.block(factor.totals[example], factor.levels[example] if keeps_level else None),
+                )
+            )
 
     @property
     def is_diagonal(self) -> bool:
-        return all(len(members) == 1 or sparse.csr_array(matrix).nnz == np.count_nonzero(matrix.diagonal()) for _, members, matrix in self.parts)
+        return all(
+            len(members) == 1 or sparse.csr_array(matrix).nnz == np.count_nonzero(matrix.diagonal())
+            for _, members, matrix in self.parts
+        )
 
     def __call__(self, distribution: Array) -> Array:
         """The last axis is the state."""

@@ -22,7 +22,9 @@ _MOST_WORK = 2e9  # rounds times states, in one level
 
 
 def _never_ends() -> CompartmentalError:
-    return CompartmentalError("An outbreak can reach a state in which someone stays infected for ever. Make sure that recovery never stops.")
+    return CompartmentalError(
+        "An outbreak can reach a state in which someone stays infected for ever. Make sure that recovery never stops."
+    )
 
 
 def _sum_of_rounds(stay: Callable[[Array], Array], arriving: Array) -> tuple[Array, float]:
@@ -66,7 +68,9 @@ class _Sweep:
                     arriving[self.first - level.start] += 1
                 is_active = chain.weighted(states, chain.is_infected) > 0
                 over = np.flatnonzero(~is_active & (arriving > 0))
-                self.probabilities += np.bincount(chain.weighted(states[over], chain.is_past) - immune, arriving[over], len(self.probabilities))
+                self.probabilities += np.bincount(
+                    chain.weighted(states[over], chain.is_past) - immune, arriving[over], len(self.probabilities)
+                )
                 if np.any(arriving[is_active] > 0):
                     self.pass_through(level, arriving * is_active, is_active)
                 bar.update(len(states))
@@ -83,7 +87,9 @@ class _InSteps(_Sweep):
 
     def arrivals(self, level: slice) -> Array:
         is_reached = self.waiting[level].any() or level.start <= self.first < level.stop
-        self.moving = [Action(factor, self.states[level], keeps_level=True) for factor in self.moves] if is_reached else []
+        self.moving = (
+            [Action(factor, self.states[level], keeps_level=True) for factor in self.moves] if is_reached else []
+        )
         return _through(self.moving, self.waiting[level].copy())
 
     def pass_through(self, level: slice, arriving: Array, is_active: Array) -> None:
@@ -98,7 +104,9 @@ class _InSteps(_Sweep):
         elif is_sound and len(arriving) <= _MOST_SOLVED_DIRECTLY:
             visits = _solved(sparse.csr_array(_through([*staying, *self.moving], np.diag(is_active * 1.0))), arriving)
         else:
-            visits, left = _sum_of_rounds(lambda each: _through(self.moving, _through(staying, each) if stays is None else each * stays), arriving)
+            visits, left = _sum_of_rounds(
+                lambda each: _through(self.moving, _through(staying, each) if stays is None else each * stays), arriving
+            )
             self.unabsorbed += left
         self.duration += float(self.chain.system.step) * visits.sum()
         leaving = np.zeros(len(self.states))
@@ -144,8 +152,14 @@ class _InContinuousTime(_Sweep):
         row, end, chance = map(np.concatenate, (rows, ends, chances))
         inside, visits = end < level.stop, arriving
         if inside.any():
-            stay = sparse.csr_array((chance[inside], (row[inside], end[inside] - level.start)), shape=(len(states),) * 2)
-            visits, left = (_solved(stay, arriving), 0.0) if len(states) <= 5 * _MOST_SOLVED_DIRECTLY else _sum_of_rounds(stay.T.tocsr().dot, arriving)
+            stay = sparse.csr_array(
+                (chance[inside], (row[inside], end[inside] - level.start)), shape=(len(states),) * 2
+            )
+            visits, left = (
+                (_solved(stay, arriving), 0.0)
+                if len(states) <= 5 * _MOST_SOLVED_DIRECTLY
+                else _sum_of_rounds(stay.T.tocsr().dot, arriving)
+            )
             self.unabsorbed += left
         for link, rate in zip(chain.flows, raw, strict=True):
             for k in np.flatnonzero((visits > 0) & ~(np.isfinite(rate) & (rate >= 0)))[:1]:
@@ -162,5 +176,7 @@ def final_size(setting: Setting, infected: Sequence[str]) -> tuple[Array, float,
     sweep = _InSteps(chain) if setting.system.binomial else _InContinuousTime(chain)
     sweep.run()
     if sweep.unabsorbed > 1e-9:
-        warn(f"A probability of {sweep.unabsorbed:.3g} was not followed to the end, and any entry may be too small by that much. {SIMULATE}")
+        warn(
+            f"A probability of {sweep.unabsorbed:.3g} was not followed to the end, and any entry may be too small by that much. {SIMULATE}"
+        )
     return sweep.probabilities, float(sweep.duration), sweep.unabsorbed, chain.space.size

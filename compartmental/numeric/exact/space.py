@@ -22,7 +22,9 @@ class Space:
     def __init__(self, populations: Sequence[Population], width: int, partial: bool = False) -> None:
         self.populations, self.width, self.partial = populations, width, partial
         self._free = [each.columns[: None if partial else -1] for each in populations]
-        self._counts = [math.comb(each.size + len(free), len(free)) for each, free in zip(populations, self._free, strict=True)]
+        self._counts = [
+            math.comb(each.size + len(free), len(free)) for each, free in zip(populations, self._free, strict=True)
+        ]
         self.size = math.prod(self._counts)
 
     def _steps(self, population: Population, position: int) -> Array:
@@ -53,12 +55,19 @@ class Space:
             for position in range(len(free) - 1, -2, -1):
                 running = np.searchsorted(steps := self._steps(population, max(position, 0)), left, side="right") - 1
                 if position + 1 < len(population.columns):
-                    states[:, population.columns[position + 1]] = np.tile(np.repeat((above - running).astype(states.dtype), after), before)
+                    states[:, population.columns[position + 1]] = np.tile(
+                        np.repeat((above - running).astype(states.dtype), after), before
+                    )
                 left, above = left - steps[running], running
         return states
 
     def within(self, columns: Sequence[int]) -> Space:
         """The partial space of some columns, renumbered from 0."""
-        parts = [Population(tuple(k for k, column in enumerate(columns) if column in each.columns), each.size) for each in self.populations]
-        is_whole = all(len(part.columns) in (0, len(each.columns)) for part, each in zip(parts, self.populations, strict=True))
+        parts = [
+            Population(tuple(k for k, column in enumerate(columns) if column in each.columns), each.size)
+            for each in self.populations
+        ]
+        is_whole = all(
+            len(part.columns) in (0, len(each.columns)) for part, each in zip(parts, self.populations, strict=True)
+        )
         return Space([part for part in parts if part.columns], len(columns), partial=not is_whole)
