@@ -63,6 +63,9 @@ FORMULAS = {
         "compartments S, I, R; parameter beta = 0.01, g = 0.5, N = 100; S -> I : beta*S*I; I -> R : g*I; initial R = 30, I = 1, S = N - I - R",
         "beta*N/g",
     ),
+    "a tally of deaths": (
+        OPEN + "compartments S, I, D; S -> I : beta*S*I; I -> D : gamma*I; S, I -> D : mu per capita", "L*beta/(mu*(gamma + mu))"
+    ),
     "no initial state": ("compartments S, I; parameter beta = 1, g = 0.5; S -> I : beta*S*I/(S + I); I -> S : g*I", "beta/g"),
     "births that happen to equal deaths": (
         "compartments S, I; parameter b = 0.1, d = 0.1, beta = 0.02; -> S : b*(S + I); S, I -> : d per capita; S -> I : beta*S*I; initial S = 10",

@@ -58,22 +58,18 @@ def _tableau() -> tuple[Array, Array, Array]:
 def weighted_sums(weights: Array, stages: Array) -> Array:
     """weights @ stages, without the matrix product or large reduction that XLA cannot put in one kernel."""
     terms = [weights[:, k : k + 1] * stages[k] for k in range(len(stages)) if weights[:, k].any()]
-    return sum(terms[1:], terms[0])
+    return sum(terms[1:], terms[0]) if terms else jnp.zeros((len(weights), *stages.shape[1:]))
 
 
 def attempt(
     slope: Callable[[Array, Array], Array], t: Array, h: Array, start: Array, first: Slope, fused: bool
 ) -> Step:
     nodes, inputs, results = _tableau()
+    mixers = [lambda stages, weights=weights: weighted_sums(weights[None], stages)[0] for weights in inputs]
 
     def stage(k: Array, stages: Array) -> Array:
-        weights = row(jnp.asarray(inputs), k)
-        if fused:
-            mixed = jax.lax.fori_loop(
-                0, k, lambda j, sum_: sum_ + row(weights, j) * row(stages, j), jnp.zeros_like(start)
-            )
-        else:
-            mixed = weights @ stages
+        # In one kernel, a branch for each stage with its weights as constants is a third faster than a loop over them.
+        mixed = jax.lax.switch(k, mixers, stages) if fused else row(jnp.asarray(inputs), k) @ stages
         return with_row(stages, k, slope(t + h * row(jnp.asarray(nodes), k), start + h * mixed))
 
     stages = jnp.pad(jnp.where(first.known, first.value, 0.0)[None], ((0, _STAGES - 1), (0, 0)))

@@ -26,8 +26,15 @@ _log = logging.getLogger("compartmental")
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    inner = jax.jit(function)
-    return lambda *arguments: set_xla_metadata(inner(*arguments), xla_cpu_small_call="true", inlineable="false")
+    # XLA tries to share a call with one large result among threads, and fails. It leaves a pair of results alone.
+    inner = jax.jit(lambda *arguments: (result := function(*arguments), result.ravel()[0]))
+
+    def call(*arguments: Any) -> Any:
+        result, first = inner(*arguments)
+        marked = set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier((marked, first))[0]
+
+    return call
 
 
 @functools.cache
@@ -56,6 +63,12 @@ class Kernel:
                 with self._lock:
                     self._executable = self._executable or self._load(arguments)
             return np.asarray(self._executable(*arguments))
+
+    @staticmethod
+    def resident(array: Any) -> Any:
+        """An argument that many calls will share, copied once."""
+        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            return jax.device_put(array)
 
     def traceable(self) -> Callable[..., Any]:
         return as_one_kernel(self._build(True)) if self.fused else self._build(False)

@@ -122,7 +122,8 @@ class Solver:
     def solve_by(self, stiff: bool, theta: Array, rtol: float | None = None, patience: float = 1.0) -> Solution:
         key = stiff, rtol, patience
         if key not in self._calls:
-            self._calls[key] = self.kernel(stiff), self.request(stiff, self.watches_stiffness, rtol, patience)
+            kernel = self.kernel(stiff)
+            self._calls[key] = kernel, kernel.resident(self.request(stiff, self.watches_stiffness, rtol, patience))
         kernel, request = self._calls[key]
         answer = kernel(theta, request)
         state, table = self.split(answer)

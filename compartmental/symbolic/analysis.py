@@ -55,6 +55,10 @@ class Analysis:
         except CompartmentalError:
             return None
 
+    @property
+    def tallies(self) -> list[str]:
+        return self.linear.dfe.tallies if isinstance(self.linear, ScalarAnalysis) else []
+
     def r0_at(self, changes: Mapping[str, Array]) -> Array:
         """R0 for each row of changed values."""
         count, linear = len(next(iter(changes.values()))), self.linear
@@ -176,6 +180,8 @@ class Analysis:
                     series(self.linear.lumping.tables),
                 )
             )
+        if self.tallies:
+            notes.append(say("No rate depends on {}, which only keeps a growing tally and is left out of the equilibrium.", series(self.tallies)))
         fixed = dict.fromkeys(self.setting.zeros, ZERO) | self.linear.special
         used = system.names_behind(*(flow.rate for flow in system.flows))
         relations = [sp.Eq(sp.Symbol(name), value, evaluate=False) for name, value in fixed.items() if name in used]

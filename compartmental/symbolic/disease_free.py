@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -23,8 +24,12 @@ from compartmental.symbolic.settle import Unsettled, settle
 from compartmental.symbolic.signs import Claim, claims_of
 
 
-def never_rests(name: str, behaviour: str) -> CompartmentalError:
-    return CompartmentalError(
+class NeverRests(CompartmentalError):
+    pass
+
+
+def never_rests(name: str, behaviour: str) -> NeverRests:
+    return NeverRests(
         f"There is no disease-free equilibrium to take R0 at: without infection, {name} {behaviour}. Balance births "
         "and deaths, write the model in shares of the population, or choose an equilibrium with 'disease_free'."
     )
@@ -45,6 +50,7 @@ class DiseaseFree:
     sizes: list[Expr] = field(default_factory=list)
     shares: dict[str, dict[str, Expr]] = field(default_factory=dict)
     others: list[dict[Expr, Expr]] = field(default_factory=list)  # equilibria that were not chosen
+    tallies: list[str] = field(default_factory=list)  # compartments that only count, and are left out
 
     def polished(self, numbers: Mapping[str, Any]) -> dict[str, Any] | None:
         """The numbers with the implicit values solved for by Newton's method; None if it does not converge."""
@@ -64,6 +70,10 @@ class DiseaseFree:
             if np.all(np.abs(step) <= 1e-12 * point):
                 return numbers | dict(zip(names, map(float, point), strict=True))
         return None
+
+
+def without_targets(flows: Sequence[Flow], names: Sequence[str]) -> list[Flow]:
+    return [dataclasses.replace(flow, target=None) if flow.target_name in names else flow for flow in flows]
 
 
 def starred(name: object) -> Expr:
@@ -90,7 +100,7 @@ def _vanishing_powers_removed(setting: Setting, rate: Expr) -> Expr:
 
 
 class _Search:
-    def __init__(self, setting: Setting, infected: Sequence[str]) -> None:
+    def __init__(self, setting: Setting, infected: Sequence[str], tallies: Sequence[str] = ()) -> None:
         self.setting, self.system, self.infected = setting, setting.system, infected
         flows = [
             Flow(
@@ -99,7 +109,7 @@ class _Search:
                 _vanishing_powers_removed(setting, setting.without(flow.rate, infected)),
                 flow.position,
             )
-            for flow in setting.frozen_flows
+            for flow in without_targets(setting.frozen_flows, tallies)
             if flow.target_name not in infected and flow.source_name not in infected
         ]
         rates = rates_of_change(flows, [name for name in self.system.compartments if name not in infected])
@@ -282,7 +292,16 @@ def lies_on(setting: Setting, branch: Branch, point: Mapping[str, Any]) -> bool:
 
 
 def find_disease_free(setting: Setting, infected: Sequence[str]) -> DiseaseFree:
-    return _Search(setting, infected).equilibrium()
+    try:
+        return _Search(setting, infected).equilibrium()
+    except NeverRests:
+        # A count of deaths grows for ever, but nothing depends on it, so the rest can still be at equilibrium.
+        read = {name for flow in setting.flows for part in (flow.rate, flow.source) if part is not None for name in setting.compartments_in(part)}
+        fed = {flow.target_name for flow in setting.flows if not setting.vanishes_without(flow.rate, infected)}
+        tallies = [name for name in setting.system.compartments if name in fed and name not in (*read, *infected)]
+        if not tallies:
+            raise
+    return dataclasses.replace(_Search(setting, infected, tallies).equilibrium(), tallies=tallies)
 
 
 def find_family(setting: Setting, found: DiseaseFree) -> Branch | None:

@@ -14,6 +14,7 @@ from compartmental.ir.fields import Array
 from compartmental.ir.values import declared_values, find_parameter, require_values, with_values
 from compartmental.symbolic.analysis import Analysis
 from compartmental.symbolic.bifurcation import Bifurcation, find_bifurcation
+from compartmental.symbolic.disease_free import without_targets
 from compartmental.symbolic.equilibria import MOST_CELLS, Equilibrium, Landscape
 from compartmental.symbolic.field import VectorField, flows_in_cells, frozen_constants
 
@@ -40,12 +41,13 @@ class Equilibria(list[Equilibrium]):
 def _landscape(analysis: Analysis) -> tuple[Landscape, list[Array]]:
     system, values = analysis.system, declared_values(analysis.system)
     start = pack(system, checked_initial_state(Evaluator(system, values)))
-    field = VectorField(frozen_constants(system, values), flows_in_cells(system), list(system.compartments))
+    flows = flows_in_cells(system)
     try:
-        candidates = analysis.linear.disease_free_states()
+        candidates, flows = analysis.linear.disease_free_states(), without_targets(flows, analysis.tallies)
     except CompartmentalError as error:
         warn(f"No disease-free equilibrium is listed. {error}")
         candidates = []
+    field = VectorField(frozen_constants(system, values), flows, list(system.compartments))
     return Landscape(field, analysis.infected, start, candidates[0] if candidates else None), candidates
 
 
