@@ -24,7 +24,7 @@ def row(family, draw, compiles):
 
     def covers():
         bounds = model.fit(pd.DataFrame({"ill": draw(generator, mean)}, DAYS), list(TRUTH)).intervals("profile")
-        return (bounds.lower <= truth) & (truth <= bounds.upper)
+        return {name: low <= truth[name] <= high for name, (low, high) in bounds.items()}
 
     covers()
     compiles.clear()

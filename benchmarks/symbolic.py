@@ -71,8 +71,8 @@ def main():
     path = Path(os.environ.get("R0_CASES", "../shared/cases/r0.toml"))
     groups = {"A chain of 30 infected stages": [STAGES], "Four groups, 16 contact rates (matrix and number)": [GROUPS]}
     if path.exists():
-        cases = [case["model"] for case in tomllib.loads(path.read_text(encoding="utf-8")).values() if "r0" in case]
-        groups = {f"{len(cases)} reference models with a closed form": cases} | groups
+        cases = [case["model"] for case in tomllib.loads(path.read_text(encoding="utf-8")).values() if "r0" in case or "value" in case]
+        groups = {f"{len(cases)} reference models with an R0": cases} | groups
     else:
         print(f"The reference models are left out, since {path} is missing. Set R0_CASES to their file.")
     with warnings.catch_warnings(action="ignore"):

@@ -295,3 +295,10 @@ def test_results_convert_and_plot():
     assert [axes.get_title() for axes in run.plot("I", kind="multiples").axes] == ["child", "adult", "senior"]
     with pytest.raises(cm.CompartmentalError, match="Add it to keep"):
         run["S"]
+
+
+def test_a_small_model_with_many_rows_is_still_one_kernel(capfd):
+    solver = cm.load("sir")._solver(np.linspace(0, 30, 20_000), None, None, 1e-8, None, "auto")
+    assert solver.solve(solver.inputs.declared).is_sound
+    assert solver.kernel(False).fused
+    assert not capfd.readouterr().err
