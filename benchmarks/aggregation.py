@@ -37,7 +37,12 @@ def row(name, chain, infected, days, p):
     target = chain.simulate(times, values={"p": p})["prevalence"]
     fit = cm.load(name).fit(pd.DataFrame({infected: target}, times), FREE, starts=8)
     worst = np.abs(fit.model.simulate(times)[infected] - target).max()
-    return [f"`{name}`", p, *(f"{fit.estimates[each]:.3g}" for each in FREE), *(f"{each / target.max():.1%}" for each in (fit.rmse, worst))]
+    return [
+        f"`{name}`",
+        p,
+        *(f"{fit.estimates[each]:.3g}" for each in FREE),
+        *(f"{each / target.max():.1%}" for each in (fit.rmse, worst)),
+    ]
 
 
 def main():

@@ -30,11 +30,20 @@ def row(family, draw, compiles):
     compiles.clear()
     start = time.perf_counter()
     shares = pd.DataFrame([covers() for _ in range(SETS)]).mean()
-    return [family, *(f"{shares[name]:.1%}" for name in truth.index), len(compiles), duration(time.perf_counter() - start)]
+    return [
+        family,
+        *(f"{shares[name]:.1%}" for name in truth.index),
+        len(compiles),
+        duration(time.perf_counter() - start),
+    ]
 
 
 def main():
     compiles = []
-    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: "backend_compile" in event and compiles.append(event))
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: "backend_compile" in event and compiles.append(event)
+    )
     rows = [row(family, draw, compiles) for family, draw in FAMILIES.items()]
-    table("coverage", [f"{SETS} data sets of 14 points", "beta", "gamma", "R0", "Compiles after the first", "Time"], rows)
+    table(
+        "coverage", [f"{SETS} data sets of 14 points", "beta", "gamma", "R0", "Compiles after the first", "Time"], rows
+    )

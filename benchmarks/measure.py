@@ -25,7 +25,9 @@ def race(functions, seconds=2.0):
         function()
     turns = {name: max(1, min(50, int(0.01 / once(function)))) for name, function in functions.items()}
     times, start = {name: [] for name in functions}, time.perf_counter()
-    while time.perf_counter() - start < seconds or (len(next(iter(times.values()))) < 3 and time.perf_counter() - start < 8 * seconds):
+    while time.perf_counter() - start < seconds or (
+        len(next(iter(times.values()))) < 3 and time.perf_counter() - start < 8 * seconds
+    ):
         for name, function in functions.items():
             times[name].append(np.median([once(function) for _ in range(turns[name])]))
     return {name: float(np.median(each)) for name, each in times.items()}
@@ -35,7 +37,15 @@ def in_fresh_process(code, timeout=None, **environment):
     """Seconds, peak bytes, and the JSON on the last line that the code printed."""
     footer = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     start = time.perf_counter()
-    done = subprocess.run([sys.executable, "-c", code + footer], capture_output=True, text=True, cwd=ROOT, env=os.environ | environment, timeout=timeout, check=False)
+    done = subprocess.run(
+        [sys.executable, "-c", code + footer],
+        capture_output=True,
+        text=True,
+        cwd=ROOT,
+        env=os.environ | environment,
+        timeout=timeout,
+        check=False,
+    )
     seconds, lines = time.perf_counter() - start, done.stdout.strip().split("\n")
     if done.returncode:
         raise RuntimeError(done.stderr[-2000:])

@@ -26,9 +26,15 @@ def describe(problem):
     start = [value.xreplace(names).evalf() for value in assigned(setting, setting.system.initial).values()]
     with warnings.catch_warnings(action="ignore"):
         sbml = model.to_sbml()
-    body = [f"{', '.join(map(str, states))} = y", f"{', '.join(map(str, free))} = p", *(f"{name} = {each}" for name, each in shared)]
+    body = [
+        f"{', '.join(map(str, states))} = y",
+        f"{', '.join(map(str, free))} = p",
+        *(f"{name} = {each}" for name, each in shared),
+    ]
     return {
-        "code": "def slope(y, t, p):\n    " + "\n    ".join([*body, f"return {rates}"]) + f"\ndef start({', '.join(map(str, free))}):\n    return {start}",
+        "code": "def slope(y, t, p):\n    "
+        + "\n    ".join([*body, f"return {rates}"])
+        + f"\ndef start({', '.join(map(str, free))}):\n    return {start}",
         "start_slopes": [[float(value.diff(each)) for each in free] for value in start],
         "observed": [k for k, name in enumerate(equations) if name.partition("[")[0] == problem.observed],
         "truth": [model.parameters[name] for name in problem.start],
@@ -40,7 +46,12 @@ class Peer:
     """`solve` gives time by cell. Derivatives are by forward differences unless the solver has its own."""
 
     def __init__(self, problem, described, rtol):
-        self.problem, self.described, self.times, self.observed = problem, described, problem.times, described["observed"]
+        self.problem, self.described, self.times, self.observed = (
+            problem,
+            described,
+            problem.times,
+            described["observed"],
+        )
         self.rtol, self.atol = rtol, rtol * problem.seed
 
     def functions(self, **library):
@@ -64,7 +75,11 @@ class Peer:
 
         own = type(self).jacobian is not Peer.jacobian
         options = {"jac": lambda z: self.jacobian(np.exp(z))[0] * np.exp(z)} if own else {"diff_step": self.rtol**0.5}
-        return np.exp(least_squares(lambda z: self.curve(np.exp(z)) - data, np.log(list(self.problem.start.values())), **options).x)
+        return np.exp(
+            least_squares(
+                lambda z: self.curve(np.exp(z)) - data, np.log(list(self.problem.start.values())), **options
+            ).x
+        )
 
     def sweep(self, rows):
         return [self.curve(p) for p in rows]
@@ -75,28 +90,41 @@ class Ours(Peer):
         import compartmental as cm
 
         super().__init__(*arguments)
-        self.model, self.options, self._gradient = cm.parse(self.problem.text), {"rtol": self.rtol, "atol": self.atol}, None
+        self.model, self.options, self._gradient = (
+            cm.parse(self.problem.text),
+            {"rtol": self.rtol, "atol": self.atol},
+            None,
+        )
 
     def named(self, p):
         return dict(zip(self.problem.start, p, strict=True))
 
     def solve(self, p):
-        return self.model.simulate(self.times, values=self.named(map(float, p)), keep=self.model.compartments, **self.options)._table
+        return self.model.simulate(
+            self.times, values=self.named(map(float, p)), keep=self.model.compartments, **self.options
+        )._table
 
     def gradient(self, p, data):
         import jax
 
         with jax.enable_x64(True):
             if self._gradient is None:
-                solve, name = self.model.compile(self.times, keep=self.problem.observed, **self.options), self.problem.observed
-                self._gradient = jax.jit(jax.grad(lambda p, data: ((solve(self.named(p))[name].ravel() - data) ** 2).sum()))
+                solve, name = (
+                    self.model.compile(self.times, keep=self.problem.observed, **self.options),
+                    self.problem.observed,
+                )
+                self._gradient = jax.jit(
+                    jax.grad(lambda p, data: ((solve(self.named(p))[name].ravel() - data) ** 2).sum())
+                )
             return np.asarray(self._gradient(p, data))
 
     def fit(self, data):
         import pandas as pd
 
         name, count = self.problem.observed, len(self.observed)
-        frame = pd.DataFrame(data.reshape(-1, count), self.times, [name] if count == 1 else [f"{name}[{k + 1}]" for k in range(count)])
+        frame = pd.DataFrame(
+            data.reshape(-1, count), self.times, [name] if count == 1 else [f"{name}[{k + 1}]" for k in range(count)]
+        )
         fit = self.model.with_values(self.problem.start).fit(frame, list(self.problem.start), rtol=self.rtol)
         return np.array(list(fit.estimates.values()))
 
@@ -163,14 +191,20 @@ class Heyoka(Peer):
     def jacobian(self, p):
         size = len(self.system)
         if self.variational is None:
-            self.variational = self.heyoka.taylor_adaptive(self.heyoka.var_ode_sys(self.system, self.free), [0.0] * size, **self.options)
+            self.variational = self.heyoka.taylor_adaptive(
+                self.heyoka.var_ode_sys(self.system, self.free), [0.0] * size, **self.options
+            )
         rows = self.run(self.variational, p, np.concatenate([self.start(*p), np.ravel(self.described["start_slopes"])]))
-        return rows[:, size:].reshape(-1, size, self.count)[:, self.observed].reshape(-1, self.count), rows[:, self.observed].ravel()
+        return rows[:, size:].reshape(-1, size, self.count)[:, self.observed].reshape(-1, self.count), rows[
+            :, self.observed
+        ].ravel()
 
     def sweep(self, rows):
         width = self.heyoka.recommended_simd_size()
         if self.batch is None:
-            self.batch = self.heyoka.taylor_adaptive_batch(self.system, np.zeros((len(self.system), width)), **self.options)
+            self.batch = self.heyoka.taylor_adaptive_batch(
+                self.system, np.zeros((len(self.system), width)), **self.options
+            )
         grid, found = np.repeat(self.times[:, None], width, axis=1), []
         for p in rows[: len(rows) // width * width].reshape(-1, width, self.count):
             self.batch.set_time(0.0)
@@ -193,8 +227,14 @@ class Diffrax(Peer):
 
         def solve(p, rtol, atol):
             method, saved = diffrax.Kvaerno5() if self.problem.stiff else diffrax.Tsit5(), diffrax.SaveAt(ts=self.times)
-            options = {"stepsize_controller": diffrax.PIDController(rtol, atol), "adjoint": diffrax.ForwardMode(), "max_steps": None}
-            return diffrax.diffeqsolve(term, method, 0.0, self.times[-1], None, jnp.array(start(*p), float), p, saveat=saved, **options).ys
+            options = {
+                "stepsize_controller": diffrax.PIDController(rtol, atol),
+                "adjoint": diffrax.ForwardMode(),
+                "max_steps": None,
+            }
+            return diffrax.diffeqsolve(
+                term, method, 0.0, self.times[-1], None, jnp.array(start(*p), float), p, saveat=saved, **options
+            ).ys
 
         def curve(p, *tolerances):
             return (solve(p, *tolerances)[:, np.array(self.observed)].ravel(),) * 2
@@ -236,4 +276,10 @@ class OursUnderSciPy(Peer):
         return found.slopes.reshape(-1, len(p)), found.values.ravel()
 
 
-PEERS = {"compartmental": Ours, "heyoka": Heyoka, "libRoadRunner": RoadRunner, "SciPy odeint": Odeint, "Diffrax": Diffrax}
+PEERS = {
+    "compartmental": Ours,
+    "heyoka": Heyoka,
+    "libRoadRunner": RoadRunner,
+    "SciPy odeint": Odeint,
+    "Diffrax": Diffrax,
+}

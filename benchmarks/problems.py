@@ -61,8 +61,14 @@ def _shipped(name):
 
 PROBLEMS = {
     "SIR": Problem(_shipped("sir"), np.arange(151) / 5, {"beta": 1.9, "gamma": 0.4}, "I", 1),
-    "Aggregated SIR": Problem(_shipped("aggregated_sir"), np.arange(151.0), {"rho": 0.5, "alpha": 20, "beta_R": 0.1, "p_I0": 0.15}, "I", 1e-6),
-    "SIDARTHE": Problem(_shipped("sidarthe"), np.arange(151.0), {"alpha": 0.65, "epsilon": 0.14, "rho": 0.05}, "D", 3e-6),
+    "Aggregated SIR": Problem(
+        _shipped("aggregated_sir"), np.arange(151.0), {"rho": 0.5, "alpha": 20, "beta_R": 0.1, "p_I0": 0.15}, "I", 1e-6
+    ),
+    "SIDARTHE": Problem(
+        _shipped("sidarthe"), np.arange(151.0), {"alpha": 0.65, "epsilon": 0.14, "rho": 0.05}, "D", 3e-6
+    ),
     "16-band SEIR": Problem(AGE, np.arange(301.0), {"q": 0.034, "sigma": 0.3, "gamma": 0.22}, "I", 10, slope=age_slope),
-    "Stiff host-vector": Problem(STIFF, np.linspace(0, 40 * 365, 481), {"b_h": 0.9, "omega": 0.009, "season": 0.25}, "I_h", 10, stiff=True),
+    "Stiff host-vector": Problem(
+        STIFF, np.linspace(0, 40 * 365, 481), {"b_h": 0.9, "omega": 0.009, "season": 0.25}, "I_h", 10, stiff=True
+    ),
 }

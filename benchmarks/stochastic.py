@@ -9,6 +9,7 @@ import compartmental as cm
 from benchmarks.measure import ROOT, duration, in_fresh_process, memory, race, table
 
 RUNS, DAYS, PEOPLE = 10_000, 100, 10_000
+CITY, CITY_RUNS = 200_000, 64  # so that events take the time, and not the overhead of each run
 MODEL = {"beta": 0.5, "gamma": 0.2, "N0": PEOPLE, "I0": 10}
 
 
@@ -31,17 +32,21 @@ def jax_binomial():
         new = jax.random.binomial(first, S, -jnp.expm1(-0.5 * I / PEOPLE))
         return (S - new, I + new - jax.random.binomial(second, I, -jnp.expm1(-0.2))), I
 
-    run = jax.jit(lambda: jax.lax.scan(day, (jnp.full(RUNS, PEOPLE - 10.0), jnp.full(RUNS, 10.0)), jax.random.split(jax.random.key(0), DAYS)))
+    run = jax.jit(
+        lambda: jax.lax.scan(
+            day, (jnp.full(RUNS, PEOPLE - 10.0), jnp.full(RUNS, 10.0)), jax.random.split(jax.random.key(0), DAYS)
+        )
+    )
     return lambda: jax.block_until_ready(run())
 
 
-def gillespie_in_rebop(runs):
+def gillespie_in_rebop():
     import rebop
 
     system = rebop.Gillespie()
-    system.add_reaction(0.5 / PEOPLE, ["S", "I"], ["I", "I"])
+    system.add_reaction(0.5 / CITY, ["S", "I"], ["I", "I"])
     system.add_reaction(0.2, ["I"], ["R"])
-    return [system.run({"S": PEOPLE - 10, "I": 10}, tmax=DAYS, nb_steps=1, rng=seed) for seed in range(runs)]
+    return [system.run({"S": CITY - 10, "I": 10}, tmax=DAYS, nb_steps=1, rng=seed) for seed in range(CITY_RUNS)]
 
 
 def exact(people):
@@ -64,7 +69,9 @@ def exact(people):
 def exact_rows():
     for people in (12, 16, 20, 22, 24, 26):
         try:
-            seconds, peak, (states, *_) = in_fresh_process(f"from benchmarks.stochastic import exact; exact({people})", 300)
+            seconds, peak, (states, *_) = in_fresh_process(
+                f"from benchmarks.stochastic import exact; exact({people})", 300
+            )
         except subprocess.TimeoutExpired:
             yield [people, "", "over 5 minutes", ""]
             return
@@ -73,26 +80,53 @@ def exact_rows():
             return
 
 
-def main():
+def samplers():
     model = cm.load("sir").with_values(MODEL)
 
     def ours(method, runs, cores, **options):
         times = range(1, DAYS + 1) if method == "binomial" else [DAYS]
         return lambda: model.simulate(times, method=method, runs=runs, seed=0, keep="I", executor=cores, **options)
 
-    steps = race({
-        "compartmental, two cores": ours("binomial", RUNS, 2, step=1),
-        "compartmental, one core": ours("binomial", RUNS, 1, step=1),
-        "NumPy": binomial_by_hand,
-        "`jax.random.binomial`": jax_binomial(),
-    }, 6)
-    events = race({
-        "compartmental, two cores": ours("gillespie", 400, 2),
-        "compartmental, one core": ours("gillespie", 400, 1),
-        "rebop": lambda: gillespie_in_rebop(400),
-    }, 6)
-    count = 2 * model.simulate([DAYS], method="gillespie", runs=400, seed=0).final_sizes.sum()
-    rows = [["10,000 binomial runs of 100 steps", name, duration(each), f"{steps['NumPy'] / each:.2f}×"] for name, each in steps.items()]
-    rows += [["Gillespie", name, f"{count / each / 1e6:.0f} million events/s", f"{events['rebop'] / each:.2f}×"] for name, each in events.items()]
-    table("random_runs", ["SIR with 10,000 people", "Sampler", "Measured", "Speed against the peer"], rows)
-    table("final_size", ["People in 3 hubs", "Lumped states", "Time in a fresh process", "Peak memory"], list(exact_rows()))
+    steps = race(
+        {
+            "compartmental, two cores": ours("binomial", RUNS, 2, step=1),
+            "compartmental, one core": ours("binomial", RUNS, 1, step=1),
+            "NumPy": binomial_by_hand,
+            "`jax.random.binomial`": jax_binomial(),
+        },
+        6,
+    )
+    events = race(
+        {
+            "compartmental, two cores": ours("gillespie", CITY_RUNS, 2, values={"N0": CITY}),
+            "compartmental, one core": ours("gillespie", CITY_RUNS, 1, values={"N0": CITY}),
+            "rebop": gillespie_in_rebop,
+        },
+        6,
+    )
+    count = (
+        2 * model.simulate([DAYS], values={"N0": CITY}, method="gillespie", runs=CITY_RUNS, seed=0).final_sizes.sum()
+    )
+    rows = [
+        ["10,000 binomial runs of 100 steps, 10,000 people", name, duration(each), f"{steps['NumPy'] / each:.2f}×"]
+        for name, each in steps.items()
+    ]
+    rows += [
+        [
+            f"Gillespie, {CITY:,} people",
+            name,
+            f"{count / each / 1e6:.0f} million events/s",
+            f"{events['rebop'] / each:.2f}×",
+        ]
+        for name, each in events.items()
+    ]
+    table("random_runs", ["SIR", "Sampler", "Measured", "Speed against the peer"], rows)
+
+
+def main():
+    samplers()
+    table(
+        "final_size",
+        ["People in 3 hubs", "Lumped states", "Time in a fresh process", "Peak memory"],
+        list(exact_rows()),
+    )

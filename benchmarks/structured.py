@@ -88,19 +88,36 @@ def district_rows():
     ours, theirs = race({name: at_equal_error(run) for name, run in runs.items()}).values()
     yield ["1,000 districts, against `solve_ivp`", duration(ours), duration(theirs), f"{theirs / ours:.2f}× as fast"]
     (_, small, less), (_, large, more) = (fresh(f"districts, {n}, DAYS, 'prevalence'") for n in (10_000, 100_000))
-    yield ["100,000 districts, against 10,000", f"{duration(large)}, {memory(more)}", f"{duration(small)}, {memory(less)}", f"{large / small:.1f}× as long"]
+    yield [
+        "100,000 districts, against 10,000",
+        f"{duration(large)}, {memory(more)}",
+        f"{duration(small)}, {memory(less)}",
+        f"{large / small:.1f}× as long",
+    ]
 
 
 def lattice_rows():
     model, times, found = lattice(500), np.arange(1_201) / 2, {}
-    ours, theirs = race({
-        "ours": lambda: found.update(ours=model.simulate(times, keep="mean_I")["mean_I"][-1]),
-        "numpy": lambda: found.update(numpy=lattice_by_hand(500, 1_200)),
-    }).values()
+    ours, theirs = race(
+        {
+            "ours": lambda: found.update(ours=model.simulate(times, keep="mean_I")["mean_I"][-1]),
+            "numpy": lambda: found.update(numpy=lattice_by_hand(500, 1_200)),
+        }
+    ).values()
     np.testing.assert_allclose(found["ours"], found["numpy"], rtol=1e-8)
-    yield ["500×500 lattice, 1,200 steps, against `ndimage`", duration(ours), duration(theirs), f"{theirs / ours:.2f}× as fast"]
+    yield [
+        "500×500 lattice, 1,200 steps, against `ndimage`",
+        duration(ours),
+        duration(theirs),
+        f"{theirs / ours:.2f}× as fast",
+    ]
     (_, small, less), (_, large, more) = (fresh(f"lattice, {n}, np.arange(121) / 2, 'mean_I'") for n in (500, 1_581))
-    yield ["1,581×1,581, against 500×500, 120 steps", f"{duration(large)}, {memory(more)}", f"{duration(small)}, {memory(less)}", f"{large / small:.1f}× as long"]
+    yield [
+        "1,581×1,581, against 500×500, 120 steps",
+        f"{duration(large)}, {memory(more)}",
+        f"{duration(small)}, {memory(less)}",
+        f"{large / small:.1f}× as long",
+    ]
     yield ["R0 of a 100×100 lattice, with verdicts", duration(once(lambda: lattice(100).r0().value)), "", ""]
 
 

@@ -24,8 +24,10 @@ STAGES = "\n".join(
     ]
 )
 GROUPS = "\n".join(
-    f"compartments S{i}, I{i}, R{i}\ninfected I{i}\nparameter g{i} = 1, {', '.join(f'c{i}{j} = {1 + i * j + j}' for j in range(4))}\n"
-    f"S{i} -> I{i} : {' + '.join(f'c{i}{j} * I{j}' for j in range(4))} per capita\nI{i} -> R{i} : g{i} per capita\ninitial S{i} = 1"
+    f"compartments S{i}, I{i}, R{i}\ninfected I{i}\n"
+    f"parameter g{i} = 1, {', '.join(f'c{i}{j} = {1 + i * j + j}' for j in range(4))}\n"
+    f"S{i} -> I{i} : {' + '.join(f'c{i}{j} * I{j}' for j in range(4))} per capita\nI{i} -> R{i} : g{i} per capita\n"
+    f"initial S{i} = 1"
     for i in range(4)
 )
 
@@ -71,7 +73,11 @@ def main():
     path = Path(os.environ.get("R0_CASES", "../shared/cases/r0.toml"))
     groups = {"A chain of 30 infected stages": [STAGES], "Four groups, 16 contact rates (matrix and number)": [GROUPS]}
     if path.exists():
-        cases = [case["model"] for case in tomllib.loads(path.read_text(encoding="utf-8")).values() if "r0" in case or "value" in case]
+        cases = [
+            case["model"]
+            for case in tomllib.loads(path.read_text(encoding="utf-8")).values()
+            if "r0" in case or "value" in case
+        ]
         groups = {f"{len(cases)} reference models with an R0": cases} | groups
     else:
         print(f"The reference models are left out, since {path} is missing. Set R0_CASES to their file.")

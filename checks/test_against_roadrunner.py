@@ -30,11 +30,13 @@ def test_an_export_runs_the_same(name):
 
 
 def numeric_r0(model, r0):
-    """V from the flows' own rates is the analysis's business. F - V must be the Jacobian of the equations, by differences."""
+    """From F, and the Jacobian of the equations by differences."""
     values = {sp.Symbol(name): value for name, value in model._analysis.setting.values.items()} | {sp.Symbol("t"): 0}
     values |= {sp.Symbol(name): value for name, value in model._analysis.linear.dfe.numbers.items()}
     state = {sp.Symbol(name): sp.N(sp.sympify(value).subs(values), 40) for name, value in r0.dfe.items()}
-    rates = sp.Matrix([model.equations[name] for name in r0.infected]).subs({key: value for key, value in values.items() if key not in state})
+    rates = sp.Matrix([model.equations[name] for name in r0.infected]).subs(
+        {key: value for key, value in values.items() if key not in state}
+    )
     step = sp.Float("1e-15", 40)
     columns = [rates.subs(state | {sp.Symbol(name): step}) / step for name in r0.infected]
     jacobian, new = np.array(sp.Matrix.hstack(*columns), dtype=float), np.array(r0.F.subs(values), dtype=float)

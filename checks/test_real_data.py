@@ -25,27 +25,38 @@ def test_argentina(data):
 def test_argentina_from_the_command_line(data, capsys):
     values = [f"--set={name}={value}" for name, value in (FIXED | START).items()]
     cut = ["--smooth=7", "--first=2020-04-17", "--last=2020-11-30", "--json"]
-    assert main(["fit", "aggregated_sir", str(data / "argentina_cases.csv"), "--estimate", ",".join(START), *values, *cut]) == 0
+    assert (
+        main(["fit", "aggregated_sir", str(data / "argentina_cases.csv"), "--estimate", ",".join(START), *values, *cut])
+        == 0
+    )
     result = json.loads(capsys.readouterr().out)
     assert result["rmse"] <= 520
     assert result["intervals"]["alpha"][1] is None
 
 
 def test_austria(data):
-    cases = cm.read_cases(data / "agency/austria_CovidFaelle_Timeline.csv", columns={"cases": "AnzahlFaelle"}, where={"Bundesland": "Wien"})
+    cases = cm.read_cases(
+        data / "agency/austria_CovidFaelle_Timeline.csv",
+        columns={"cases": "AnzahlFaelle"},
+        where={"Bundesland": "Wien"},
+    )
     assert (len(cases), cases.index[0], cases.cases.sum()) == (249, pd.Timestamp("2020-02-26"), 33_379)
 
 
 def test_germany(data):
     where = {"Region": "Deutschland", "Altersgruppe": "00+"}
-    cases = cm.read_cases(data / "agency/germany_rki_IfSG_Influenzafaelle.tsv", columns={"cases": "Fallzahl"}, where=where)
+    cases = cm.read_cases(
+        data / "agency/germany_rki_IfSG_Influenzafaelle.tsv", columns={"cases": "Fallzahl"}, where=where
+    )
     assert (len(cases), cases.cases.sum()) == (338, 1_368_191)
     assert pd.Timestamp.fromisocalendar(2020, 53, 1) in cases.index
 
 
 def test_italy(data):
     with pytest.warns(cm.CompartmentalWarning, match="2020-06-24"):
-        deaths = cm.read_cases(data / "agency/italy_dpc-covid19-ita-andamento-nazionale.csv", columns=["deceduti"], cumulative=True)
+        deaths = cm.read_cases(
+            data / "agency/italy_dpc-covid19-ita-andamento-nazionale.csv", columns=["deceduti"], cumulative=True
+        )
     assert (len(deaths), deaths.deceduti.sum(), deaths.deceduti["2020-06-24"]) == (1_042, 184_918, -31)
 
 
@@ -66,12 +77,16 @@ def test_consett(data):
 
 
 def test_eyam_is_at_the_optimum_of_an_independent_solve(data):
-    model = cm.parse("compartments S, I, R\nparameter b = 0.02, g = 3\nS -> I : b * S * I\nI -> R : g * I\ninitial S = 254, I = 7")
+    model = cm.parse(
+        "compartments S, I, R\nparameter b = 0.02, g = 3\nS -> I : b * S * I\nI -> R : g * I\ninitial S = 254, I = 7"
+    )
     seen = cm.read_cases(data / "eyam_1666.csv", columns=["S", "I"])
     best = np.array(list(model.fit(seen, ["b", "g"]).estimates.values()))
 
     def loss(b, g):
-        run = solve_ivp(lambda t, y: [-b * y[0] * y[1], (b * y[0] - g) * y[1]], (0, 5), [254, 7], t_eval=seen.index, rtol=1e-11)
+        run = solve_ivp(
+            lambda t, y: [-b * y[0] * y[1], (b * y[0] - g) * y[1]], (0, 5), [254, 7], t_eval=seen.index, rtol=1e-11
+        )
         return np.log(((run.y.T - seen) ** 2).sum()).sum()
 
     assert all(loss(*best) < loss(*best * move) for move in ([1.001, 1], [0.999, 1], [1, 1.001], [1, 0.999]))
@@ -95,7 +110,9 @@ def test_the_age_structured_reference(data):
 
 def test_the_network_on_new_york_counties(data):
     text = re.sub(r"(?m)^(dimension|parameter \w+\[|initial).*", "", cm.load("network_sir").to_epi())
-    model = cm.parse(text + f"""
+    model = cm.parse(
+        text
+        + f"""
         dimension zone = labels("{data}/ny_population.csv")
         parameter people[zone] = table("{data}/ny_population.csv"), beta[zone] = 0.08, nu[zone] = 0.5
         parameter trips[zone, zone] = table("{data}/ny_commuting_flows_2011.csv", "origin", "destination", "flow")
@@ -103,10 +120,17 @@ def test_the_network_on_new_york_counties(data):
         let sigma[j] = leaving[j] / people[j]
         let c[i, j] = trips[j, i] / leaving[j]
         initial I[i] = people[i] / 1e5, S[i] = people[i] - I[i]
-    """)
+    """
+    )
     people = pd.read_csv(data / "ny_population.csv", index_col=0).iloc[:, 0]
-    trips = pd.read_csv(data / "ny_commuting_flows_2011.csv").pivot(index="origin", columns="destination", values="flow")
-    rates = trips.reindex(people.index, columns=people.index).fillna(0).div(people, axis=0).to_numpy().T * (1 - np.eye(62)) / 2
+    trips = pd.read_csv(data / "ny_commuting_flows_2011.csv").pivot(
+        index="origin", columns="destination", values="flow"
+    )
+    rates = (
+        trips.reindex(people.index, columns=people.index).fillna(0).div(people, axis=0).to_numpy().T
+        * (1 - np.eye(62))
+        / 2
+    )
     by_hand = np.abs(np.linalg.eigvals((0.16 * np.eye(62) + rates) / (0.11 + rates.sum(0)))).max()
     run = model.simulate([0, 365])
     assert model.r0().value == pytest.approx(by_hand, rel=1e-9)

@@ -32,7 +32,10 @@ class FinalSize:
         return float(self.probabilities @ np.arange(len(self.probabilities)))
 
     def __repr__(self) -> str:
-        return f"<FinalSize: mean {self.mean:.6g} of {len(self.probabilities) - 1}, mean duration {self.mean_duration:.6g}; {self.states:,} states, {self.unabsorbed:.1e} unabsorbed>"
+        return (
+            f"<FinalSize: mean {self.mean:.6g} of {len(self.probabilities) - 1}, mean duration "
+            f"{self.mean_duration:.6g}; {self.states:,} states, {self.unabsorbed:.1e} unabsorbed>"
+        )
 
     def plot(self) -> Figure:
         from compartmental.reports.run_plots import plot_sizes

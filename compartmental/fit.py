@@ -148,8 +148,10 @@ class Fit:
         )
         missing = int(np.isnan(likelihood.data.values).sum())
         head = [
-            f"Fit of {system.title or system.source.origin} to {likelihood.size} values{f' ({missing} missing)' * bool(missing)}: {observed}",
-            f"{'Converged' if self.converged else 'Did not converge'}. Log-likelihood {self.log_likelihood:.7g}, AIC {self.aic:.7g}, "
+            f"Fit of {system.title or system.source.origin} to {likelihood.size} "
+            f"values{f' ({missing} missing)' * bool(missing)}: {observed}",
+            f"{'Converged' if self.converged else 'Did not converge'}. "
+            f"Log-likelihood {self.log_likelihood:.7g}, AIC {self.aic:.7g}, "
             f"sum of squares {self.rss:.8g}, RMSE {self.rmse:.5g}",
         ]
         return as_text(head, *self._rows(method, level))
@@ -170,18 +172,19 @@ class Fit:
     ) -> pd.DataFrame:
         """Each fitted column at `times` (numbers or dates; by default the data's), by "bootstrap" or "wald".
 
-        Under each column's name are the `mean`, its band from `low` to `high`, and `data_low` and `data_high` for new data.
+        Each column has its `mean`, that mean's band (`low`, `high`), and one for new data (`data_low`, `data_high`).
         """
         return prediction.predict(self._uncertainty, times, level, method, runs, seed, executor)
 
     def plot(self, *, forecast: float = 0, level: float = 0.95) -> Figure:
-        """Data, curve, bands and residuals. With a `forecast` of that length beyond the data, the bands are bootstrapped."""
+        """Data, curve, bands and residuals. `forecast` is a length of time beyond the data, with bootstrap bands."""
         from compartmental.reports.fit_plot import plot_fit
 
         likelihood, data = self._problem.likelihood, self.data
         if len(data.columns) > _MOST_PANELS:
             raise CompartmentalError(
-                f"A plot has room for {_MOST_PANELS} columns, not {len(data.columns)}. Plot what you need from predict()."
+                f"A plot has room for {_MOST_PANELS} columns, not {len(data.columns)}. "
+                "Plot what you need from predict()."
             )
         index = prediction.times_ahead(likelihood.data, forecast)
         if likelihood.data.starts is None and self._problem.system.step is None and len(index) < _CURVE_POINTS:

@@ -56,7 +56,10 @@ class Model:
 
     def __repr__(self) -> str:
         system = self._system
-        return f"<Model {system.title or system.source.origin!r}: {', '.join(system.compartments)}; {len(system.flows)} flows>"
+        return (
+            f"<Model {system.title or system.source.origin!r}: {', '.join(system.compartments)}; "
+            f"{len(system.flows)} flows>"
+        )
 
     def _repr_markdown_(self) -> str:
         from compartmental.reports.markdown import to_markdown
@@ -215,14 +218,14 @@ class Model:
         solver: str = "auto",
         executor: Any = None,
     ) -> Run:
-        """One run for each row of `values`, on every core or on `executor`. `failed` marks those that could not be solved."""
+        """One run for each row of `values`, on every core or on `executor`. `failed` marks any not solved."""
         from compartmental.numeric.sweep import sweep
 
         engine = self._solver(times, keep, interval, rtol, atol, solver)
         return Run(engine.inputs, None, engine.schedule.times, *sweep(engine, values, executor))
 
     def final_size(self) -> FinalSize:
-        """The exact distribution of the number ever infected, in a closed population with no way back to susceptible."""
+        """The exact distribution of the number ever infected, in a closed population with no reinfection."""
         from compartmental.numeric.exact.final_size import final_size
 
         return FinalSize(self.title, *final_size(self._analysis.setting, self._analysis.infected))

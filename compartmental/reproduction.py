@@ -93,7 +93,8 @@ class R0:
         if cycle > 1:
             power = "" if (value := self._analysis.known_value) is None else f" = {value**cycle:.6g}"
             notes.append(
-                f"This is per generation. A full cycle of transmission takes {cycle}, and multiplies cases by R0^{cycle}{power}."
+                "This is per generation. "
+                f"A full cycle of transmission takes {cycle}, and multiplies cases by R0^{cycle}{power}."
             )
         return notes
 
@@ -131,11 +132,9 @@ class R0:
         else:
             values, slopes = find_parameter(self._system, parameter).value, self.gradient()[parameter]
             index = pd.Index(cell_names(self._system, parameter), name="entry")
-        values, slopes = np.ravel(values).astype(float), np.ravel(slopes)
-        table = pd.DataFrame(
-            {"value": values, "derivative": slopes, "elasticity": values * slopes / self.value + 0.0}, index
-        )
-        return table.iloc[np.lexsort((-np.abs(slopes), -table["elasticity"].abs()))]
+        table = pd.DataFrame({"value": np.ravel(values).astype(float), "derivative": np.ravel(slopes)}, index)
+        table["elasticity"] = table["value"] * table["derivative"] / self.value + 0.0
+        return table.iloc[np.lexsort((-table["derivative"].abs(), -table["elasticity"].abs()))]
 
     def plot_elasticities(self, parameter: str | None = None) -> Figure:
         """A bar for each parameter; or, for one array parameter, a heat map of its entries."""

@@ -107,7 +107,8 @@ class Run(Mapping[str, Array]):
 
         if self._is_ensemble or self._system.binomial or self._system.moves:
             raise CompartmentalError(
-                "The effective reproduction number needs one run of a model without 'binomial' or 'move'. Simulate it singly."
+                "The effective reproduction number needs one run of a model without 'binomial' or 'move'. "
+                "Simulate it singly."
             )
         values = self._inputs.named(self._theta)
         analysis = Analysis(with_values(self._system, values))
@@ -120,7 +121,7 @@ class Run(Mapping[str, Array]):
         )
 
     def plot(self, names: str | Iterable[str] | None = None, *, kind: str = "totals", times: Any = None) -> Figure:
-        """`kind` is "totals" over time, "multiples" with a panel for each cell, or "snapshots" of a lattice at `times`."""
+        """`kind` is "totals" over time, "multiples" (a panel a cell), or "snapshots" of a lattice at `times`."""
         from compartmental.reports import run_plots
 
         check_choice("kind of plot", kind, ("totals", "multiples", "snapshots"))
@@ -139,7 +140,7 @@ class Run(Mapping[str, Array]):
 
     def quantiles(self, levels: Iterable[float] = (0.05, 0.5, 0.95)) -> dict[str, Array]:
         """Over the members that did not fail; the first axis is the level."""
-        shares = as_numbers("levels", levels if np.ndim(levels) else [levels])
+        shares = np.atleast_1d(as_numbers("levels", levels))
         if not self._is_ensemble or not np.all((shares >= 0) & (shares <= 1)):
             raise CompartmentalError(
                 "Quantiles need an ensemble, and levels from 0 to 1. Simulate with runs=, or sweep."
@@ -175,7 +176,8 @@ class RandomRun(Run):
         is_over = np.atleast_1d(result.still_infected)[~np.atleast_1d(self.failed)] == 0
         if undecided := int(np.sum((sizes <= limit) & ~is_over)):
             warn(
-                f"{undecided} of {len(sizes)} runs are still small and not yet extinct at the last time. Simulate for longer."
+                f"{undecided} of {len(sizes)} runs are still small and not yet extinct at the last time. "
+                "Simulate for longer."
             )
         return float(np.mean((sizes <= limit) & is_over))
 

@@ -11,7 +11,9 @@ import compartmental as cm
 from compartmental.cli import main
 
 FIT = [str(SCHOOL), "--estimate", "beta,gamma", "--origin", "1978-01-21"]
-RELAPSE = "compartments S, I, R\ninfected I\nS -> I : 2 * S * I\nI -> R : I\ntransfer R -> I : R\ninitial S = 1, I = 0.01"
+RELAPSE = (
+    "compartments S, I, R\ninfected I\nS -> I : 2 * S * I\nI -> R : I\ntransfer R -> I : R\ninitial S = 1, I = 0.01"
+)
 
 
 @pytest.fixture
@@ -38,7 +40,9 @@ def test_every_shipped_model_is_listed_with_its_credit(run):
 
 
 def test_set_changes_a_value(run):
-    assert json.loads(run("r0", "sir", "--set", "beta=1", "--set", "gamma=1/7", "--json")[1])["value"] == pytest.approx(7)
+    assert json.loads(run("r0", "sir", "--set", "beta=1", "--set", "gamma=1/7", "--json")[1])["value"] == pytest.approx(
+        7
+    )
 
 
 @pytest.mark.parametrize("command", ["check", "r0"])

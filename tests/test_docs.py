@@ -33,7 +33,9 @@ def run_block(language, code, namespace, folder):
             assert main(shlex.split(arguments, comments=True)) == int(status[1] if status else 0)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name
+)
 def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys, x64):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "models", "models")

@@ -6,7 +6,8 @@ import compartmental as cm
 
 # Kribs-Zaleta and Velasco-Hernández's vaccination model, whose endemic states solve a quadratic.
 VACCINE = (
-    "compartments S, V, I; infected I; parameter beta = 3.5, phi = 2, s = 0.1 in [0, 1], w = 0.01, g = 1; S -> I : beta*S*I;"
+    "compartments S, V, I; infected I; parameter beta = 3.5, phi = 2, s = 0.1 in [0, 1], w = 0.01, g = 1; "
+    "S -> I : beta*S*I;"
     "V -> I : s*beta*V*I; S -> V : phi*S; V -> S : w*V; I -> S : g*I; initial S = 0.99, I = 0.01"
 )
 
@@ -49,7 +50,8 @@ def test_a_closed_epidemic_has_no_endemic_state():
 
 def test_an_endemic_state_inside_a_limit_cycle_is_found_and_unstable():
     built = model(
-        "compartments S, I; infected I; -> S : S * (1 - S / 10); S -> I : S * I / (1 + S); I -> : 0.5 * I; initial S = 5, I = 1"
+        "compartments S, I; infected I; -> S : S * (1 - S / 10); S -> I : S * I / (1 + S); I -> : 0.5 * I; "
+        "initial S = 5, I = 1"
     )
     endemic = built.equilibria()[-1]
     assert (endemic.state, endemic.stable) == (pytest.approx({"S": 1, "I": 1.8}), False)

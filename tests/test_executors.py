@@ -17,7 +17,10 @@ BETAS = np.linspace(0.5, 3, 700)
 
 @pytest.fixture(scope="module")
 def client():
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 
@@ -43,14 +46,20 @@ def test_a_sweep_is_one_run_for_each_row():
 
 def test_a_failed_member_is_marked_and_counted_and_the_rest_are_kept():
     with pytest.warns(cm.CompartmentalWarning, match="1 of 3 runs failed"):
-        run = model("compartments X; parameter a = 1; -> X : a * X^2; initial X = 1").sweep([0, 1], {"a": [0.5, 2, 0.75]})
+        run = model("compartments X; parameter a = 1; -> X : a * X^2; initial X = 1").sweep(
+            [0, 1], {"a": [0.5, 2, 0.75]}
+        )
     assert run.failed.tolist() == [False, True, False]
     assert run["X"][[0, 2], 1] == pytest.approx([2, 4], rel=1e-6)
 
 
 @pytest.mark.parametrize(
     ("values", "executor", "message"),
-    [({"beta": [1, 2], "gamma": [1]}, None, "one length"), ({"beta": [1, -2]}, None, "beta"), ({"beta": BETAS}, "dask", "executor")],
+    [
+        ({"beta": [1, 2], "gamma": [1]}, None, "one length"),
+        ({"beta": [1, -2]}, None, "beta"),
+        ({"beta": BETAS}, "dask", "executor"),
+    ],
 )
 def test_a_bad_sweep(values, executor, message):
     with pytest.raises(cm.CompartmentalError, match=message):
@@ -69,7 +78,9 @@ def test_a_worker_that_is_stopped_mid_run_changes_nothing(client):
     (victim, process), stopped_in_time = client.run(os.getpid).popitem(), []
 
     def stop_a_worker():
-        while not finished.is_set() and not any("solve_batch" in str(key) for key in client.processing().get(victim, ())):
+        while not finished.is_set() and not any(
+            "solve_batch" in str(key) for key in client.processing().get(victim, ())
+        ):
             time.sleep(0.005)
         os.kill(process, signal.SIGTERM)
         stopped_in_time.append(not finished.is_set())

@@ -102,7 +102,8 @@ def test_a_latent_stage_does_not_change_the_final_size():
 
 
 TRAVEL = (
-    "dimension z = 1..2; compartments S[z], I[z], R[z], V; infected I; S[i] -> I[i] : 0.3 * i * S[i] * I[i]; I[i] -> R[i] : I[i];"
+    "dimension z = 1..2; compartments S[z], I[z], R[z], V; infected I; S[i] -> I[i] : 0.3 * i * S[i] * I[i]; "
+    "I[i] -> R[i] : I[i];"
     "S[i] -> S[j] : 0.4 * S[i]; I[i] -> I[j] : 0.7 * I[i]; S[1] -> V : 0.1 * S[1]; initial S = 3, I[1] = 1"
 )
 
@@ -119,12 +120,19 @@ def test_simulated_final_sizes_agree_with_the_exact_ones(text):
 @pytest.mark.parametrize(
     ("extra", "message"),
     [
-        ("R -> S : R", "way back to S"), ("-> S : 1", "not closed"), ("I -> R : t * I", "depends on time"), ("S -> R : S", "mixes people"),
-        ("S -> I : 0.1 * S", "when nobody is infected"), ("time step 1", "binomial"), ("initial R = 0.5", "fractional"),
-        ("initial R = 1e6", r"states.*simulate"), ("I -> R : I * (2.5 - R)", "negative"), ("infected R", "nobody leaves"),
+        ("R -> S : R", "way back to S"),
+        ("-> S : 1", "not closed"),
+        ("I -> R : t * I", "depends on time"),
+        ("S -> R : S", "mixes people"),
+        ("S -> I : 0.1 * S", "when nobody is infected"),
+        ("time step 1", "binomial"),
+        ("initial R = 0.5", "fractional"),
+        ("initial R = 1e6", r"states.*simulate"),
+        ("I -> R : I * (2.5 - R)", "negative"),
+        ("infected R", "nobody leaves"),
         ("time step 1 binomial; I -> R : I * (2.5 - R)", "negative"),
     ],
-)  # fmt: skip
+)
 def test_a_model_that_cannot_be_treated_is_refused_with_the_cause(extra, message):
     with pytest.raises(cm.CompartmentalError, match=message):
         model(

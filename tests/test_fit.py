@@ -92,8 +92,10 @@ def test_each_family_reaches_the_optimum_of_scipys_density(family, density):
 
 def test_several_outputs_with_missing_values_and_a_switch_time():
     built = model(
-        "compartments S, I, R; parameter beta = 0.5, T = 20, rho = 0.5 in [0, 1]; S -> I : (beta if t < T else 0.15) * S * I / 1e5 as x;"
-        "I -> R : 0.2 * I; initial S = 1e5, I = 20; observe cases = rho * count(x) ~ poisson; observe ill = I ~ lognormal(0.05)"
+        "compartments S, I, R; parameter beta = 0.5, T = 20, rho = 0.5 in [0, 1]; "
+        "S -> I : (beta if t < T else 0.15) * S * I / 1e5 as x;"
+        "I -> R : 0.2 * I; initial S = 1e5, I = 20; observe cases = rho * count(x) ~ poisson; "
+        "observe ill = I ~ lognormal(0.05)"
     )
     truth, random = {"beta": 0.45, "T": 23.4, "rho": 0.3}, np.random.default_rng(1)
     run = built.simulate(range(1, 50), values=truth)
@@ -126,7 +128,10 @@ def test_poisson_zeros_in_the_far_tail_have_a_finite_loss_and_gradient(x64):
     assert built.fit(data, BOTH).estimates["beta"] == pytest.approx(5, rel=0.02)
 
 
-RIDGE = "compartments S, I; parameter beta = 1.5, N = 700, g = 0.4, mu = 0.02, r = 1; initial S = 762, I = 1; I -> : (g + mu) * I; S -> I : r * beta * S * I / N"
+RIDGE = (
+    "compartments S, I; parameter beta = 1.5, N = 700, g = 0.4, mu = 0.02, r = 1; initial S = 762, I = 1; "
+    "I -> : (g + mu) * I; S -> I : r * beta * S * I / N"
+)
 
 
 @pytest.mark.parametrize(
@@ -179,13 +184,21 @@ def test_a_fit_that_did_not_converge_says_so():
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (school("y") - 4, {}, "y is -1 at t = 1, which is negative"), (school("y") / 2, {}, "1.5 at t = 1, which is fractional"),
-        (school("ill"), {}, "'ill' matches no output"), (school("y")[:1], {}, "too few rows"), (school("y") * np.nan, {}, "Every value"),
-        (school("y").iloc[[0, 1, 1, 2]], {}, "repeat t = 2"), (school("y"), {"origin": "1978-01-21"}, "not dates"),
-        (school("y"), {"origin": 5}, "before the model's time 0"), (school("y"), {"estimate": ["bet"]}, "Did you mean 'beta'"),
-        (school("y"), {"estimate": []}, "Nothing"), (school("y"), {"starts": 0}, "starts"), ("nowhere.csv", {}, "no file"), (None, {}, "no data"),
+        (school("y") - 4, {}, "y is -1 at t = 1, which is negative"),
+        (school("y") / 2, {}, "1.5 at t = 1, which is fractional"),
+        (school("ill"), {}, "'ill' matches no output"),
+        (school("y")[:1], {}, "too few rows"),
+        (school("y") * np.nan, {}, "Every value"),
+        (school("y").iloc[[0, 1, 1, 2]], {}, "repeat t = 2"),
+        (school("y"), {"origin": "1978-01-21"}, "not dates"),
+        (school("y"), {"origin": 5}, "before the model's time 0"),
+        (school("y"), {"estimate": ["bet"]}, "Did you mean 'beta'"),
+        (school("y"), {"estimate": []}, "Nothing"),
+        (school("y"), {"starts": 0}, "starts"),
+        ("nowhere.csv", {}, "no file"),
+        (None, {}, "no data"),
     ],
-)  # fmt: skip
+)
 def test_bad_data_and_options(data, options, message):
     with pytest.raises(cm.CompartmentalError, match=message):
         observed("poisson").fit(data, **{"estimate": BOTH} | options)
@@ -231,8 +244,10 @@ def test_a_forecast_has_dates_and_widening_bands():
 def test_a_saved_fit_needs_no_other_file(tmp_path):
     (tmp_path / "n.csv").write_text("group,size\nb,300\na,463\n")
     (tmp_path / "m.epi").write_text(
-        'dimension g = labels("n.csv")\ncompartments S[g], I[g]\nparameter N[g] = table("n.csv"), b[g] = 0.002, r = 0.4\n'
-        "S[i] -> I[i] : b[i] * S[i] * sum(I[j] for j in g) as x\nI[i] -> : r * I[i]\ninitial S[i] = N[i], I = 1\nobserve y[i] = count(x[i]) ~ poisson"
+        'dimension g = labels("n.csv")\ncompartments S[g], I[g]\n'
+        'parameter N[g] = table("n.csv"), b[g] = 0.002, r = 0.4\n'
+        "S[i] -> I[i] : b[i] * S[i] * sum(I[j] for j in g) as x\nI[i] -> : r * I[i]\ninitial S[i] = N[i], I = 1\n"
+        "observe y[i] = count(x[i]) ~ poisson"
     )
     built = cm.load(tmp_path / "m.epi").with_values({"r": 0.45})
     data = built.simulate(range(1, 12), keep="y").to_pandas().round().set_axis(pd.date_range("2020-01-01", periods=11))

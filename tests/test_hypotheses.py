@@ -99,7 +99,8 @@ def flow_graphs(draw):
         values[name] = round(random.uniform(0.1, 0.9), 3)
         shape, factor = [(name, lambda p: p[name]), (f"(1 - {name})", lambda p: 1 - p[name])][random.random() < 0.2]
         lines.append(
-            f"parameter {name} = {values[name]}{' in (0, 1)' * (random.random() < 0.5)}; {source} -> {target} : {shape} * {text}"
+            f"parameter {name} = {values[name]}{' in (0, 1)' * (random.random() < 0.5)}; "
+            f"{source} -> {target} : {shape} * {text}"
         )
         flows.append((source, target, lambda x, p: factor(p) * rate(x)))
 

@@ -56,7 +56,10 @@ def test_a_stochastic_mobility_matrix_gives_a_closed_form(name, dimensions, form
 
 
 def test_a_kernel_that_leaks_at_the_edge_has_no_closed_form_but_the_right_number():
-    text = "dimension k = 1..900; compartments S[k], I[k]; S[i] -> I[i] : sum(I[i + u] for u in -1..1) per capita; I[i] -> : 2 * I[i]; initial S = 1"
+    text = (
+        "dimension k = 1..900; compartments S[k], I[k]; S[i] -> I[i] : sum(I[i + u] for u in -1..1) per capita; "
+        "I[i] -> : 2 * I[i]; initial S = 1"
+    )
     r0 = model(text).r0()
     assert r0.expression is None and r0.value == pytest.approx((1 + 2 * np.cos(np.pi / 901)) / 2, rel=1e-11)
     assert r0.growth_rate == pytest.approx(2 * r0.value - 2)
@@ -64,7 +67,8 @@ def test_a_kernel_that_leaks_at_the_edge_has_no_closed_form_but_the_right_number
 
 def test_everyone_meeting_everyone_is_never_stored():
     built = model(
-        "dimension k = 1..8000; compartments S[k], I[k]; parameter b = 1e-8; S[i] -> I[i] : b * i * sum(I[j] for j in k) per capita;"
+        "dimension k = 1..8000; compartments S[k], I[k]; parameter b = 1e-8; "
+        "S[i] -> I[i] : b * i * sum(I[j] for j in k) per capita;"
         "I[i] -> : I[i]; initial S = 1"
     )
     assert built.r0().value == pytest.approx(1e-8 * 8000 * 8001 / 2)
@@ -90,13 +94,16 @@ def test_the_commuting_network():
 
 PATCHES = """
 dimension z = 1..3; compartments S[z], V[z], I[z]; infected I
-parameter b[z] = [0.03, 0.02, 0.05], N[z] = [50, 80, 20], g = 1.5, m[z, z] = [[0, 0.1, 0.3], [0.2, 0, 0.1], [0.5, 0.4, 0]]
-S[i] -> I[i] : b[i] * S[i] * I[i]; I[i] -> : g * I[i]; I[j] -> I[i] : m[i, j] per capita; initial I[2] = 1, S[i] = N[i] - I[i]
+parameter b[z] = [0.03, 0.02, 0.05], N[z] = [50, 80, 20], g = 1.5
+parameter m[z, z] = [[0, 0.1, 0.3], [0.2, 0, 0.1], [0.5, 0.4, 0]]
+S[i] -> I[i] : b[i] * S[i] * I[i]; I[i] -> : g * I[i]; I[j] -> I[i] : m[i, j] per capita
+initial I[2] = 1, S[i] = N[i] - I[i]
 """
 SETTLING = {
     "travel": "S[j] -> S[i] : m[i, j] per capita",
     "demography": "parameter mu = 0.1; -> S[i] : mu * N[i]; S[i] -> : mu * S[i]; S[j] -> S[i] : m[i, j] per capita",
-    "births into one cell": "parameter mu = 0.1; -> S[1] : mu * sum(S[j] for j in z); S[i] -> : mu * S[i]; S[i] -> S[i + 1] : 0.3 * S[i]",
+    "births into one cell": "parameter mu = 0.1; -> S[1] : mu * sum(S[j] for j in z); S[i] -> : mu * S[i]; "
+    "S[i] -> S[i + 1] : 0.3 * S[i]",
     "logistic": "parameter r = 2; -> S[i] : r * S[i] * (1 - S[i] / (2 * N[i])); S[j] -> S[i] : m[i, j] per capita",
     "one-way travel that competes": "S[1] -> S[2] : m[2, 1] * S[1]; S[1] -> S[3] : m[3, 1] * S[1]",
     "solve": "solve w in (0, 1) : w = 1 - exp(-g * w); -> S[i] : w * N[i]; S[i] -> : S[i]",
@@ -125,7 +132,8 @@ def test_a5_for_families(name, status):
 
 def test_a_rate_that_may_be_zero_makes_a5_conditional_and_one_that_is_zero_fails_it():
     built = model(
-        "dimension k = 1..99; compartments S[k], I[k]; parameter g[k] = 1; S[i] -> I[i] : S[i] * I[i]; I[i] -> S[i] : g[i] * I[i]; initial S = 1"
+        "dimension k = 1..99; compartments S[k], I[k]; parameter g[k] = 1; S[i] -> I[i] : S[i] * I[i]; "
+        "I[i] -> S[i] : g[i] * I[i]; initial S = 1"
     )
     assert str(built.hypotheses()["A5"].condition) == "g[i] > 0"
     assert "I[7]" in built.with_values({"g": 1.0 * (np.arange(99) != 6)}).hypotheses()["A5"].reason
@@ -138,7 +146,8 @@ def test_a_family_that_fails_has_a_witness():
 
 def test_stages_and_rings():
     run = model(
-        "dimension k = 1..4; compartments I[k], X[k]; I[i] -> I[i + 1] : I[i]; X[i] -> X[mod(i, 4) + 1] : X[i]; initial I[1] = 1, X[4] = 1"
+        "dimension k = 1..4; compartments I[k], X[k]; I[i] -> I[i + 1] : I[i]; X[i] -> X[mod(i, 4) + 1] : X[i]; "
+        "initial I[1] = 1, X[4] = 1"
     ).simulate([2])
     poisson = np.exp(-2) * np.cumprod([1, *(2 / np.arange(1, 40))])
     assert run["I"][0] == pytest.approx([*poisson[:3], poisson[3:].sum()])
@@ -151,8 +160,11 @@ def test_a_narrower_initial_item_overrides_a_wider_one():
 
 
 def test_deterministic_moves_follow_the_flows():
-    run = model("time step 1; dimension h = 1..2; compartments X[h]; parameter Q[h, h] = [[0.5, 0.5], [0, 1]]; X[1] -> : 0.5 per capita;"
-                "move X[j] -> X[k] : Q[j, k]; initial X[1] = 16").simulate([1, 2])  # fmt: skip
+    run = model(
+        "time step 1; dimension h = 1..2; compartments X[h]; parameter Q[h, h] = [[0.5, 0.5], [0, 1]]; "
+        "X[1] -> : 0.5 per capita;"
+        "move X[j] -> X[k] : Q[j, k]; initial X[1] = 16"
+    ).simulate([1, 2])
     assert run["X"].tolist() == [[4, 4], [1, 5]]
 
 
@@ -231,7 +243,11 @@ def test_an_age_model_matches_numpy():
     assert built.simulate(times)["I"] == pytest.approx(expected[6:].T, rel=1e-6)
 
 
-MANY = "dimension z = 1..{n}; compartments S[z], I[z]; parameter b[z] = 0.6; S[i] -> I[i] : b[i] * S[i] * (I[i] + 0.05 * sum(I[i + u] for u in -1..1)) as x; I[i] -> : 0.2 * I[i]; initial I = 0.01, S = 0.99; observe y[i] = count(x[i]) ~ normal(0.001)"
+MANY = (
+    "dimension z = 1..{n}; compartments S[z], I[z]; parameter b[z] = 0.6; S[i] -> I[i] : b[i] * S[i] * (I[i] + 0.05 * "
+    "sum(I[i + u] for u in -1..1)) as x; I[i] -> : 0.2 * I[i]; initial I = 0.01, S = 0.99; "
+    "observe y[i] = count(x[i]) ~ normal(0.001)"
+)
 
 
 @pytest.mark.parametrize("time", ["", "time step 0.5;"])
@@ -253,14 +269,23 @@ def test_an_array_parameter_is_recovered(n):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("S[young] -> : 1", "spelled like a label"), ('S["yung"] -> : 1', "Did you mean 'young'"), ("S -> : 1", "1 dimension"),
-        ("parameter p = 1; S[p] -> : p", "is a parameter"), ("S[a] -> : S[a + 1]", "falls off the end"), ("S[a] -> : a", "not a number"),
-        ("S[a] -> : Z[a]", "runs over age, but this place is for zone"), ("let P[i] = 2", "which dimension"), ("Z[4] -> : 1", "no label '4'"),
-        ("Z[i] -> Z[i / 2] : 1", "whole number"), ("parameter C[age] = [1, 2, 3]", "3 entries, but age has 2"),
-        ("parameter C[age, zone] = [[1, 2, 3], [1, -2, 3]]", r"C\[old,2\] = -2 is negative"), ("initial S[a] = 1, S[b] = 2", "twice"),
-        ("move Z[i] -> Z[j] : 1", "discrete time"), ("dimension big = 1..9000; parameter C[big, big] = 1", "more than the limit"),
+        ("S[young] -> : 1", "spelled like a label"),
+        ('S["yung"] -> : 1', "Did you mean 'young'"),
+        ("S -> : 1", "1 dimension"),
+        ("parameter p = 1; S[p] -> : p", "is a parameter"),
+        ("S[a] -> : S[a + 1]", "falls off the end"),
+        ("S[a] -> : a", "not a number"),
+        ("S[a] -> : Z[a]", "runs over age, but this place is for zone"),
+        ("let P[i] = 2", "which dimension"),
+        ("Z[4] -> : 1", "no label '4'"),
+        ("Z[i] -> Z[i / 2] : 1", "whole number"),
+        ("parameter C[age] = [1, 2, 3]", "3 entries, but age has 2"),
+        ("parameter C[age, zone] = [[1, 2, 3], [1, -2, 3]]", r"C\[old,2\] = -2 is negative"),
+        ("initial S[a] = 1, S[b] = 2", "twice"),
+        ("move Z[i] -> Z[j] : 1", "discrete time"),
+        ("dimension big = 1..9000; parameter C[big, big] = 1", "more than the limit"),
     ],
-)  # fmt: skip
+)
 def test_faults_with_dimensions(text, message):
     with pytest.raises(cm.ModelError, match=message):
         model("dimension age = young, old; dimension zone = 1..3; compartments S[age], Z[zone];" + text)

@@ -32,17 +32,50 @@ def test_equations_and_jacobian_use_the_users_names():
 @pytest.mark.parametrize(
     ("text", "value"),
     [
-        ("2^3^2", 512), ("-2**2", -4), ("2^-1", 0.5), ("8/2/2", 2), ("1 - 2 - 3", -4), ("0.1 + 0.2", sp.Rational(3, 10)),
-        ("1 if 1 < 2 <= 2 and not 3 == 4 else 0", 1), ("1 if 2 < 1 or 1 != 1 else 5", 5), ("mod(-1, 3) + floor(2.5)", 4),
-        ("min(3, 1, 2) + max(1, 2) + abs(-1)", 4), ("0 / 0", 0), ("sum(k^2 for k in 1..3)", 14), ("3 * (1 < 2)", 3),
-        ("sum(j for k in 1..3 for j in 1..k if j != 2)", 6), ("(1 +\n 2)", 3), ("cos(pi) + sqrt(4) + log(exp(2))", 3),
+        ("2^3^2", 512),
+        ("-2**2", -4),
+        ("2^-1", 0.5),
+        ("8/2/2", 2),
+        ("1 - 2 - 3", -4),
+        ("0.1 + 0.2", sp.Rational(3, 10)),
+        ("1 if 1 < 2 <= 2 and not 3 == 4 else 0", 1),
+        ("1 if 2 < 1 or 1 != 1 else 5", 5),
+        ("mod(-1, 3) + floor(2.5)", 4),
+        ("min(3, 1, 2) + max(1, 2) + abs(-1)", 4),
+        ("0 / 0", 0),
+        ("sum(k^2 for k in 1..3)", 14),
+        ("3 * (1 < 2)", 3),
+        ("sum(j for k in 1..3 for j in 1..k if j != 2)", 6),
+        ("(1 +\n 2)", 3),
+        ("cos(pi) + sqrt(4) + log(exp(2))", 3),
     ],
-)  # fmt: skip
+)
 def test_arithmetic_is_exact(text, value):
     assert cm.parse(f"compartments X\n-> X : {text}").equations["X"] - sp.nsimplify(value) == 0
 
 
-@pytest.mark.parametrize("name", "E N O Q C lambda zeta β exp sum count size table capita step normal R₀".split())
+@pytest.mark.parametrize(
+    "name",
+    [
+        "E",
+        "N",
+        "O",
+        "Q",
+        "C",
+        "lambda",
+        "zeta",
+        "β",
+        "exp",
+        "sum",
+        "count",
+        "size",
+        "table",
+        "capita",
+        "step",
+        "normal",
+        "R₀",
+    ],
+)
 def test_every_other_name_is_the_users(name):
     built = model(f"compartments X; parameter {name} = 2; X -> : {name} * exp(0) per capita")
     assert built.equations["X"] == -sp.Symbol(name) * sp.Symbol("X")
@@ -110,11 +143,19 @@ def test_a_model_never_changes():
 @pytest.mark.parametrize(
     ("values", "message"),
     [
-        ({"gama": 1}, "Did you mean 'gamma'"), ({"β": 1}, "Did you mean 'beta'"), ({"rho": 1.5}, r"outside its range \[0, 1\]"),
-        ({"beta": -1}, "negative"), ({"beta": np.nan}, "finite"), ({"beta": "high"}, "numeric"), ({"beta": None}, "numeric"),
-        ({"beta": [1, 2]}, "shape"), ({"S": 1}, "compartment"), ({"N": 1}, "worked out"), ([1], "must map names"),
+        ({"gama": 1}, "Did you mean 'gamma'"),
+        ({"β": 1}, "Did you mean 'beta'"),
+        ({"rho": 1.5}, r"outside its range \[0, 1\]"),
+        ({"beta": -1}, "negative"),
+        ({"beta": np.nan}, "finite"),
+        ({"beta": "high"}, "numeric"),
+        ({"beta": None}, "numeric"),
+        ({"beta": [1, 2]}, "shape"),
+        ({"S": 1}, "compartment"),
+        ({"N": 1}, "worked out"),
+        ([1], "must map names"),
     ],
-)  # fmt: skip
+)
 def test_bad_values(values, message):
     with pytest.raises(cm.CompartmentalError, match=message):
         cm.load("seir").with_values(values)
@@ -125,15 +166,23 @@ def test_bad_values(values, message):
 @pytest.mark.parametrize(
     ("rate", "message"),
     [
-        ("9^9^9^9", "too large"), ("1e999", "too large"), ("exp(exp(exp(9)))", "too large"), ("(2*X)^(10^9)", "too large"),
-        ("exp(1e9 * log(9))", "too large"), ("1.0000001^1e9", "too large"), ("f(f(f(9)))\nlet f(x) = x^x", "too large"),
-        ("a^a^a^a\nlet a = 9", "too large"), ("(" * 5000 + "-X" + "+1)" * 5000, "nested"), ("-" * 5000 + "X", "nested"),
-        ("X" + " + X" * 200_000, "characters"), ("sum(k for k in 1..10^12)", "terms"),
+        ("9^9^9^9", "too large"),
+        ("1e999", "too large"),
+        ("exp(exp(exp(9)))", "too large"),
+        ("(2*X)^(10^9)", "too large"),
+        ("exp(1e9 * log(9))", "too large"),
+        ("1.0000001^1e9", "too large"),
+        ("f(f(f(9)))\nlet f(x) = x^x", "too large"),
+        ("a^a^a^a\nlet a = 9", "too large"),
+        ("(" * 5000 + "-X" + "+1)" * 5000, "nested"),
+        ("-" * 5000 + "X", "nested"),
+        ("X" + " + X" * 200_000, "characters"),
+        ("sum(k for k in 1..10^12)", "terms"),
         ("a0\nlet a60 = X\n" + "".join(f"let a{k} = sin(a{k + 1}) + cos(a{k + 1})\n" for k in range(60)), "parts"),
         ("a0\nlet a900 = X\n" + "".join(f"let a{k} = sin(a{k + 1})\n" for k in range(900)), "nested"),
     ],
     ids=lambda text: text[:20],
-)  # fmt: skip
+)
 def test_text_past_a_limit_is_refused(rate, message):
     with pytest.raises(cm.CompartmentalError, match=message):
         cm.parse(f"compartments X\n-> X : {rate}")

@@ -15,30 +15,41 @@ import compartmental as cm
 
 OPEN = "parameter L = 10, mu = 0.01, beta = 0.5, gamma = 0.1; -> S : L; initial S = 900, I = 1; "
 SIR = OPEN + "compartments S, I, R; infected I; I -> R : gamma * I; S, I, R -> : mu per capita; let N = S + I + R; "
-HOST = "compartments S, I; infected I; parameter beta = 0.01, d = 0.3; S -> I : beta * S * I; I -> : d * I; initial S = 20, I = 1; "
+HOST = (
+    "compartments S, I; infected I; parameter beta = 0.01, d = 0.3; S -> I : beta * S * I; I -> : d * I; "
+    "initial S = 20, I = 1; "
+)
 
 # Each formula was derived by hand.
 FORMULAS = {
     "saturating": (SIR + "parameter a = 2; S -> I : beta * S * I / (1 + a * I)", "L*beta/(mu*(gamma + mu))"),
     "media": (SIR + "parameter m = 2; S -> I : beta * exp(-m * I) * S * I / N", "beta/(gamma + mu)"),
     "escape": (SIR + "S -> I : S * (1 - exp(-beta * I / N))", "beta/(gamma + mu)"),
-    "capped treatment": (SIR + "parameter r = 0.2, c = 5; S -> I : beta*S*I/N; I -> R : min(r * I, c)", "beta/(gamma + mu + r)"),
-    "treatment when any": (SIR + "parameter r = 0.2; S -> I : beta*S*I/N; I -> R : r * I if I > 0 else 0", "beta/(gamma + mu + r)"),
+    "capped treatment": (SIR + "parameter r = 0.2, c = 5; S -> I : beta*S*I/N; "
+    "I -> R : min(r * I, c)", "beta/(gamma + mu + r)"),
+    "treatment when any": (SIR + "parameter r = 0.2; S -> I : beta*S*I/N; "
+    "I -> R : r * I if I > 0 else 0", "beta/(gamma + mu + r)"),
     "lockdown": (SIR + "parameter T = 9; S -> I : beta * (1 if t < T else 0.5) * S * I / N", "beta/(gamma + mu)"),
-    "seasonal": (SIR + "parameter a = 0.2 in [0, 1]; S -> I : beta * (1 + a * cos(t)) * S * I / N", "beta*(1 + a)/(gamma + mu)"),
-    "vertical": (SIR + "parameter p = 0.3 in [0, 1]; S -> I : beta*S*I/N; new -> I : p * mu * I", "(beta + p*mu)/(gamma + mu)"),
+    "seasonal": (SIR + "parameter a = 0.2 in [0, 1]; "
+    "S -> I : beta * (1 + a * cos(t)) * S * I / N", "beta*(1 + a)/(gamma + mu)"),
+    "vertical": (SIR + "parameter p = 0.3 in [0, 1]; S -> I : beta*S*I/N; "
+    "new -> I : p * mu * I", "(beta + p*mu)/(gamma + mu)"),
     "logistic net inflow": (HOST + "parameter r = 1, K = 50; -> S : r * S * (1 - S / K)", "beta*K/d"),
-    "Ricker": (HOST + "parameter b = 2, a = 0.1, m = 0.5; -> S : b * S * exp(-a * S); S -> : m * S", "beta*log(b/m)/(a*d)"),
-    "Beverton-Holt": (HOST + "parameter b = 2, a = 0.1, m = 0.5; -> S : b * S / (1 + a * S); S -> : m * S", "beta*(b - m)/(a*m*d)"),
+    "Ricker": (HOST + "parameter b = 2, a = 0.1, m = 0.5; -> S : b * S * exp(-a * S); "
+    "S -> : m * S", "beta*log(b/m)/(a*d)"),
+    "Beverton-Holt": (HOST + "parameter b = 2, a = 0.1, m = 0.5; -> S : b * S / (1 + a * S); "
+    "S -> : m * S", "beta*(b - m)/(a*m*d)"),
     "Gompertz": (HOST + "parameter r = 1, K = 50; -> S : r * S * log(K / S)", None),
-    "crowding": (HOST + "parameter L = 5, m = 0.1, c = 0.01; -> S : L; S -> : m * S + c * S^2", "beta*(sqrt(m**2 + 4*c*L) - m)/(2*c*d)"),
+    "crowding": (HOST + "parameter L = 5, m = 0.1, c = 0.01; -> S : L; "
+    "S -> : m * S + c * S^2", "beta*(sqrt(m**2 + 4*c*L) - m)/(2*c*d)"),
     "relapse": (
         OPEN + "compartments S, I, R; infected I, R; parameter w = 0.02; S -> I : beta * S * I / (S + I + R);"
         "I -> R : gamma * I; R -> I : w * R; S, I, R -> : mu per capita",
         "beta*(mu + w)/(mu*(gamma + mu + w))",
     ),
     "fast and slow": (
-        OPEN + "compartments S, E, I; infected E, I; parameter p = 0.1 in [0, 1], k = 0.05; let f = beta * S * I / (S + E + I);"
+        OPEN + "compartments S, E, I; infected E, I; parameter p = 0.1 in [0, 1], k = 0.05; "
+        "let f = beta * S * I / (S + E + I);"
         "S -> I : p * f; S -> E : (1 - p) * f; E -> I : k * E; I -> : gamma * I; S, E, I -> : mu per capita",
         "beta*(k + p*mu)/((k + mu)*(gamma + mu))",
     ),
@@ -50,29 +61,36 @@ FORMULAS = {
     ),
     "two hosts, one vector": (
         "compartments S1, I1, S2, I2, U, W; parameter a = 1, b = 2, c = 3, d = 4, g = 2, h = 3, m = 5;"
-        "S1 -> I1 : a*S1*W; S2 -> I2 : b*S2*W; U -> W : U*(c*I1 + d*I2); I1 -> S1 : g*I1; I2 -> S2 : h*I2; W -> U : m*W;"
+        "S1 -> I1 : a*S1*W; S2 -> I2 : b*S2*W; U -> W : U*(c*I1 + d*I2); I1 -> S1 : g*I1; I2 -> S2 : h*I2; "
+        "W -> U : m*W;"
         "initial S1 = 1, S2 = 1, U = 1",
         "sqrt((a*c/g + b*d/h)/m)",
     ),
     "three-host cycle": (
-        "compartments S1, I1, S2, I2, S3, I3; parameter a = 1, b = 2, c = 3, g = 2; S1 -> I1 : a*S1*I3; S2 -> I2 : b*S2*I1;"
+        "compartments S1, I1, S2, I2, S3, I3; parameter a = 1, b = 2, c = 3, g = 2; S1 -> I1 : a*S1*I3; "
+        "S2 -> I2 : b*S2*I1;"
         "S3 -> I3 : c*S3*I2; I1 -> S1 : g*I1; I2 -> S2 : g*I2; I3 -> S3 : g*I3; initial S1 = 1, S2 = 1, S3 = 1",
         "(a*b*c)**(1/3)/g",
     ),
     "prior immunity is put back": (
-        "compartments S, I, R; parameter beta = 0.01, g = 0.5, N = 100; S -> I : beta*S*I; I -> R : g*I; initial R = 30, I = 1, S = N - I - R",
+        "compartments S, I, R; parameter beta = 0.01, g = 0.5, N = 100; S -> I : beta*S*I; I -> R : g*I; "
+        "initial R = 30, I = 1, S = N - I - R",
         "beta*N/g",
     ),
     "a tally of deaths": (
-        OPEN + "compartments S, I, D; S -> I : beta*S*I; I -> D : gamma*I; S, I -> D : mu per capita", "L*beta/(mu*(gamma + mu))"
+        OPEN + "compartments S, I, D; S -> I : beta*S*I; I -> D : gamma*I; "
+        "S, I -> D : mu per capita", "L*beta/(mu*(gamma + mu))"
     ),
-    "no initial state": ("compartments S, I; parameter beta = 1, g = 0.5; S -> I : beta*S*I/(S + I); I -> S : g*I", "beta/g"),
+    "no initial state": ("compartments S, I; parameter beta = 1, g = 0.5; S -> I : beta*S*I/(S + I); "
+    "I -> S : g*I", "beta/g"),
     "births that happen to equal deaths": (
-        "compartments S, I; parameter b = 0.1, d = 0.1, beta = 0.02; -> S : b*(S + I); S, I -> : d per capita; S -> I : beta*S*I; initial S = 10",
+        "compartments S, I; parameter b = 0.1, d = 0.1, beta = 0.02; -> S : b*(S + I); S, I -> : d per capita; "
+        "S -> I : beta*S*I; initial S = 10",
         None,
     ),
     "competing absorbing exits": (
-        "compartments S, V, W, I; infected I; parameter a = 1, b = 3, beta = 2, g = 1; S -> V : a*S; S -> W : b*S; V -> I : beta*V*I;"
+        "compartments S, V, W, I; infected I; parameter a = 1, b = 3, beta = 2, g = 1; S -> V : a*S; S -> W : b*S; "
+        "V -> I : beta*V*I;"
         "I -> : g*I; initial S = 8",
         "8*a*beta/(g*(a + b))",
     ),
@@ -115,7 +133,8 @@ def test_f_v_and_the_equilibrium():
 
 def test_the_dominant_strain_is_not_chosen_by_sampling():
     r0 = model(
-        "compartments S, I1, I2; infected I1, I2; parameter b1 = 0.05, b2 = 3e5; S -> I1 : b1*S*I1; S -> I2 : b2*S*I2/1e6;"
+        "compartments S, I1, I2; infected I1, I2; parameter b1 = 0.05, b2 = 3e5; S -> I1 : b1*S*I1; "
+        "S -> I2 : b2*S*I2/1e6;"
         "I1, I2 -> : 0.1 per capita; initial S = 1"
     ).r0()
     assert isinstance(r0.expression, sp.Max)
@@ -223,7 +242,9 @@ ELASTIC = {
     "host and vector": shipped_text("sir_si"),
     "implicit equilibrium": HOST + "parameter L = 5, a = 0.05, m = 0.1; -> S : L * exp(-a * S); S -> : m * S",
     "solve": SIR + "parameter c = 2; solve z in (0, 1) : z = 1 - exp(-c * z); S -> I : z * beta * S * I / N",
-    "defective": "compartments S, A, B; infected A, B; parameter b = 2, g = 1; S -> A : b*S*B; A -> B : g*A; B -> : g*B; initial S = 1",
+    "defective": "compartments S, A, B; infected A, B; parameter b = 2, g = 1; S -> A : b*S*B; A -> B : g*A; "
+    "B -> : g*B; "
+    "initial S = 1",
 }
 
 
@@ -281,7 +302,8 @@ def test_the_effective_number_is_new_cases_for_each_departure(incidence):
 
 def test_symbolic_work_imports_no_heavy_library():
     code = (
-        "import sys; from compartmental.cli import main; main(['r0', 'seir']); main(['r0', 'network_sir', '--elasticities']);"
+        "import sys; from compartmental.cli import main; main(['r0', 'seir']); "
+        "main(['r0', 'network_sir', '--elasticities']);"
         "assert not {'jax', 'pandas', 'matplotlib'} & sys.modules.keys()"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=False).returncode == 0

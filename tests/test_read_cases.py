@@ -123,13 +123,20 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(tmp_path, content, m
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("t,n\n1,5\n2,<5", "line 3, column 'n': '<5' is not a number"), ("t,n\n1,5\n,6", "line 3.*time is missing"),
-        (PLAIN + "Total,99", "line 6.*'Total' is not a date"), (PLAIN + "2020-02-30,1", "not a date"), ("t,n\n1,1,234\n2,5", "3 cells"),
-        ("date,n\n13/01/2020,1\n01/14/2020,2", "order of day and month"), ("t,n\n1,5\n1,5", "Remove the repeated row"),
-        ("t,n,n\n1,5,6", "repeated"), ("t,n", "no rows"), (b"\x00\x01\x02\xff\x00" * 99, "not a text file|not valid"), (b"PK\x03\x04junk", "xlsx"),
+        ("t,n\n1,5\n2,<5", "line 3, column 'n': '<5' is not a number"),
+        ("t,n\n1,5\n,6", "line 3.*time is missing"),
+        (PLAIN + "Total,99", "line 6.*'Total' is not a date"),
+        (PLAIN + "2020-02-30,1", "not a date"),
+        ("t,n\n1,1,234\n2,5", "3 cells"),
+        ("date,n\n13/01/2020,1\n01/14/2020,2", "order of day and month"),
+        ("t,n\n1,5\n1,5", "Remove the repeated row"),
+        ("t,n,n\n1,5,6", "repeated"),
+        ("t,n", "no rows"),
+        (b"\x00\x01\x02\xff\x00" * 99, "not a text file|not valid"),
+        (b"PK\x03\x04junk", "xlsx"),
         ('t,n\n1,"5\n2,6\n3,7\n4,8', "quotation"),
     ],
-)  # fmt: skip
+)
 def test_a_bad_file_names_the_place(tmp_path, content, message):
     with pytest.raises(cm.CompartmentalError, match=message):
         read(tmp_path, content)

@@ -26,7 +26,14 @@ def test_every_derivation_is_balanced_and_has_each_hypothesis(name):
 
 
 def test_greek_names_and_subscripts_are_typeset():
-    latex = model("compartments S_h, I_h; parameter beta_h = 2, γ = 1; S_h -> I_h : beta_h * S_h * I_h; I_h -> S_h : γ * I_h; initial S_h = 1").r0().to_latex()
+    latex = (
+        model(
+            "compartments S_h, I_h; parameter beta_h = 2, γ = 1; S_h -> I_h : beta_h * S_h * I_h; "
+            "I_h -> S_h : γ * I_h; initial S_h = 1"
+        )
+        .r0()
+        .to_latex()
+    )
     assert r"\beta_{h}" in latex
     assert r"\gamma" in latex
     assert "γ" not in latex
@@ -61,7 +68,9 @@ def test_the_diagram_saves_and_marks_infection(tmp_path):
 def test_the_bars_are_the_elasticities():
     r0 = cm.load("sir_si").r0()
     widths = sorted(patch.get_width() for patch in r0.plot_elasticities().axes[0].patches)
-    assert [each for each in widths if abs(each) > 1e-9] == pytest.approx(sorted(each for each in r0.elasticities().values() if abs(each) > 1e-9))
+    assert [each for each in widths if abs(each) > 1e-9] == pytest.approx(
+        sorted(each for each in r0.elasticities().values() if abs(each) > 1e-9)
+    )
 
 
 def test_the_heat_map_is_the_elasticity_of_each_entry():

@@ -68,10 +68,20 @@ def test_reactions_give_a_model_with_an_r0():
 def test_a_loss_and_a_gain_become_one_flow():
     document = Document()
     document.make("Parameter", Id="E", Value=0.0, Constant=False)
-    for name, rate in {"S": "-beta * S * I", "E": "beta * S * I - 0.5 * E", "I": "0.5 * E - gamma * I", "R": "gamma * I"}.items():
+    for name, rate in {
+        "S": "-beta * S * I",
+        "E": "beta * S * I - 0.5 * E",
+        "I": "0.5 * E - gamma * I",
+        "R": "gamma * I",
+    }.items():
         document.make("RateRule", Variable=name, Math=rate)
     assert document.load().r0().value == pytest.approx(3)  # its square root, were progression counted as infection
-    split = Document().reaction("S", None, "beta * S * I").reaction(None, "I", "beta * S * I").reaction("I", "R", "gamma * I")
+    split = (
+        Document()
+        .reaction("S", None, "beta * S * I")
+        .reaction(None, "I", "beta * S * I")
+        .reaction("I", "R", "gamma * I")
+    )
     assert "S -> I" in split.load().to_epi()
 
 

@@ -9,7 +9,10 @@ from support import central_difference, model, reference
 import compartmental as cm
 from compartmental.numeric import kernel
 
-SIR = "compartments S, I, R; infected I; parameter beta = 0.5, gamma = 0.2, N = 1e8, I0 = 1; initial S = N - I0, I = I0; I -> R : gamma * I;"
+SIR = (
+    "compartments S, I, R; infected I; parameter beta = 0.5, gamma = 0.2, N = 1e8, I0 = 1; initial S = N - I0, I = I0; "
+    "I -> R : gamma * I;"
+)
 SOLVERS = ["explicit", "stiff"]
 
 
@@ -273,11 +276,25 @@ def test_a_solve_that_fails_gives_a_clear_error(text, message):
 @pytest.mark.parametrize(
     ("times", "options"),
     [
-        ([], {}), ([1, 1], {}), ([2, 1], {}), ([-1], {}), ([0, np.nan], {}), (["a"], {}), (None, {}), ([[0, 1]], {}), (range(10**9), {}),
-        ([1], {"keep": "Z"}), ([1], {"rtol": 0}), ([1], {"atol": -1}), ([1], {"solver": "rk4"}), ([1], {"runs": 5}),
-        ([1], {"interval": "weekly"}), ([1], {"method": "tau"}), ([1], {"method": "binomial"}),
+        ([], {}),
+        ([1, 1], {}),
+        ([2, 1], {}),
+        ([-1], {}),
+        ([0, np.nan], {}),
+        (["a"], {}),
+        (None, {}),
+        ([[0, 1]], {}),
+        (range(10**9), {}),
+        ([1], {"keep": "Z"}),
+        ([1], {"rtol": 0}),
+        ([1], {"atol": -1}),
+        ([1], {"solver": "rk4"}),
+        ([1], {"runs": 5}),
+        ([1], {"interval": "weekly"}),
+        ([1], {"method": "tau"}),
+        ([1], {"method": "binomial"}),
     ],
-)  # fmt: skip
+)
 def test_bad_options(times, options):
     with pytest.raises(cm.CompartmentalError):
         cm.load("sir").simulate(times, **options)

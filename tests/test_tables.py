@@ -59,7 +59,8 @@ def test_labels_and_vectors_come_from_the_working_directory_for_text(tmp_path, m
     monkeypatch.chdir(tmp_path)
     (tmp_path / "n.csv").write_text("county,people\n36003,5\n36001,7\n")
     built = cm.parse(
-        'dimension z = labels("n.csv")\ncompartments S[z]\nparameter N[z] = table("n.csv")\ninitial S[i] = N[i], S[36001] = 1'
+        'dimension z = labels("n.csv")\ncompartments S[z]\nparameter N[z] = table("n.csv")\n'
+        "initial S[i] = N[i], S[36001] = 1"
     )
     assert built.dimensions == {"z": ("36003", "36001")} and built.simulate([0])["S"].tolist() == [[5, 1]]
 

@@ -52,13 +52,19 @@ def describe_ridge(problem: Problem, best: Point, ridges: Ridges, group: list[in
     """A product of powers or a sum is named only after a long step along it has left the likelihood unchanged."""
     labels = [problem.coordinates.labels[k] for k in group]
     if len(group) == 1:
-        return f"The data say nothing about {labels[0]}: near the estimate it has no effect on the fit. Its value is not an estimate."
+        return (
+            f"The data say nothing about {labels[0]}: near the estimate it has no effect on the fit. "
+            "Its value is not an estimate."
+        )
     values, slopes = problem.coordinates.values(best.z)
     advice = "Their separate values are arbitrary: fix all but one of them."
     _, strengths, axes = np.linalg.svd(ridges.directions[:, group] * slopes[group] / values[group])
     rank = int(np.sum(strengths > 1e-6 * strengths[0]))
     if rank != len(group) - 1:
-        return f"The data fix only {len(group) - rank} combinations of {listing(labels)}. Their separate values are arbitrary: fix {rank} of them."
+        return (
+            f"The data fix only {len(group) - rank} combinations of {listing(labels)}. "
+            f"Their separate values are arbitrary: fix {rank} of them."
+        )
     for is_product in (True, False):
         weights = axes[-1] / (1 if is_product else values[group])
         powers = [Fraction(each).limit_denominator(4) for each in weights / np.abs(weights).min() * np.sign(weights[0])]

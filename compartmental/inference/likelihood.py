@@ -99,8 +99,10 @@ class Likelihood:
             k = int(np.argmax(bad))
             kind = "negative" if y[k] < 0 else "fractional" if y[k] else "zero"
             raise CompartmentalError(
-                f"{self.data.columns[series.columns[k]]} is {y[k]:g} at {show_time(self.data.index()[series.rows[k]])}, "
-                f"which is {kind}, but {self.system.outputs[name].family} needs {needs} ({bad.sum()} of {y.size} values "
+                f"{self.data.columns[series.columns[k]]} is {y[k]:g} at "
+                f"{show_time(self.data.index()[series.rows[k]])}, "
+                f"which is {kind}, but {self.system.outputs[name].family} needs {needs} ({bad.sum()} of {y.size} "
+                "values "
                 "are not). Use the counts as reported, mark such values as missing, or observe with ~ normal."
             )
         output = self.system.outputs.get(name)
@@ -185,7 +187,8 @@ class Likelihood:
             and (correlation := np.nanmean(products) / squares) > max(0.5, 3 / pairs**0.5)
         ):
             notes.append(
-                f"Neighbouring residuals are correlated ({correlation:.2f}), as after smoothing or where the model misses "
+                f"Neighbouring residuals are correlated ({correlation:.2f}), as after smoothing or where the model "
+                "misses "
                 "a pattern. The intervals assume that they are not, and are probably too narrow."
             )
         if squares > 2 + 6 / self.size**0.5:

@@ -106,7 +106,8 @@ def match_column(system: System, column: str) -> tuple[str, tuple[str, int]]:
     if len(found) != 1:
         options = list(cells) if families else names
         raise CompartmentalError(
-            f"The data's column {column!r} matches no output or compartment of the model. {suggestion(column, options)} "
+            f"The data's column {column!r} matches no output or compartment of the model. "
+            f"{suggestion(column, options)} "
             f"Choose and rename columns with read_cases(path, columns={{{options[0]!r}: {column!r}}}), or --column."
         )
     return found[0], cells[found[0]]
@@ -135,7 +136,8 @@ def observe(system: System, data: Any, origin: Any, interval: Interval) -> Obser
         index = pd.DatetimeIndex(on_one_clock(list(index.to_pydatetime())))
     if not index.is_unique:
         raise CompartmentalError(
-            f"The data repeat {show_time(index[index.duplicated()][0])}. Choose one series with read_cases(path, where=...)."
+            f"The data repeat {show_time(index[index.duplicated()][0])}. "
+            "Choose one series with read_cases(path, where=...)."
         )
     values = frame.to_numpy(dtype=float, na_value=np.nan)
     if not index.is_monotonic_increasing:
@@ -157,7 +159,8 @@ def observe(system: System, data: Any, origin: Any, interval: Interval) -> Obser
         starts = interval_starts(times, interval) if counts else times
     if times[0] < 0:
         raise CompartmentalError(
-            f"The data start at {show_time(index[0])}, before the model's time 0. Give an earlier origin, or cut the data with first=."
+            f"The data start at {show_time(index[0])}, before the model's time 0. "
+            "Give an earlier origin, or cut the data with first=."
         )
     if counts and since:
         earlier = [since.get(str(time)) for time in index]
@@ -175,5 +178,6 @@ def _numeric_origin(origin: Any) -> float:
         return 0.0 if origin is None else float(origin)
     except (TypeError, ValueError):
         raise CompartmentalError(
-            f"origin is {origin!r}, but the data's times are numbers and not dates. Leave it out, or give the number that is time 0."
+            f"origin is {origin!r}, but the data's times are numbers and not dates. "
+            "Leave it out, or give the number that is time 0."
         ) from None

@@ -66,7 +66,7 @@ def _design(data: Observations, times: Any) -> Observations:
 def _by_curvature(
     uncertainty: Uncertainty, series: Series, mean: Array, slopes: Array, level: float, generator: np.random.Generator
 ) -> Array:
-    """The delta method; on the log scale where that is narrow enough to be the better one. Rows: low, high, then draws."""
+    """The delta method, on the log scale where the band is narrow there. Rows: low, high, then draws."""
     along = slopes[series.rows, series.cells]
     error = np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", along, uncertainty.covariance, along), 0))
     reach = uncertainty.quantile(level)
@@ -99,7 +99,8 @@ def predict(
     )
     if np.abs(slopes @ uncertainty.ridges.directions.T).max(initial=0) > 1e-4 * np.abs(slopes).max():
         warn(
-            "These predictions depend on parameters that the data do not fix, so their bands are too narrow. See summary()."
+            "These predictions depend on parameters that the data do not fix, so their bands are too narrow. "
+            "See summary()."
         )
     tables = []
     if method == "bootstrap":

@@ -92,7 +92,8 @@ def make_problem(system: System, data: Observations, estimate: Any, rtol: float,
     if likelihood.size < unknowns:
         spread = " and the spread" * bool(likelihood.estimated_spreads)
         raise CompartmentalError(
-            f"There are too few rows: {likelihood.size} values cannot fix {len(coordinates.labels)} parameters{spread}. "
+            f"There are too few rows: {likelihood.size} values cannot fix {len(coordinates.labels)} "
+            f"parameters{spread}. "
             f"Give at least {unknowns}, or estimate fewer."
         )
     return Problem(likelihood, coordinates, names)

@@ -64,7 +64,8 @@ def load(path: PathLike) -> tuple[Problem, Search]:
         raise CompartmentalError(f"{path} is not a saved fit. Give a file written by fit.save.")
     if content.get("version") != VERSION:
         raise CompartmentalError(
-            f"{path} has format version {content.get('version')!r}, and this release reads {VERSION}. Upgrade compartmental."
+            f"{path} has format version {content.get('version')!r}, and this release reads {VERSION}. "
+            "Upgrade compartmental."
         )
     try:
         return _rebuilt(content)

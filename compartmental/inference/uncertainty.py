@@ -230,7 +230,8 @@ class Uncertainty:
                 continue
             if method != "profile":
                 notes.append(
-                    f"The data hold {name} too loosely for the {method} method, so its interval is open. The profile may still bound it."
+                    f"The data hold {name} too loosely for the {method} method, so its interval is open. "
+                    "The profile may still bound it."
                 )
             elif math.isinf(low) and math.isinf(high):
                 notes.append(f"The data do not bound {name} on either side. Its value is not an estimate.")
@@ -247,7 +248,8 @@ class Uncertainty:
         notes += [] if self.r0_problem else self.log_r0.analysis.cautions
         if self.better_by > 0.01:
             notes.append(
-                f"The profiles found a log-likelihood higher by {self.better_by:.3g}, so this fit is not the best one. Fit again with starts=20."
+                f"The profiles found a log-likelihood higher by {self.better_by:.3g}, so this fit is not the best one. "
+                "Fit again with starts=20."
             )
         return notes
 

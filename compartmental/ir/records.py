@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, SupportsIndex
 
 import sympy as sp
 
@@ -63,7 +63,7 @@ def shape_of(dimensions: Dimensions) -> tuple[int, ...]:
     return tuple(len(dimension.labels) for dimension in dimensions)
 
 
-def cell_name(name: str, dimensions: Dimensions, offsets: Sequence[int]) -> str:
+def cell_name(name: str, dimensions: Dimensions, offsets: Sequence[Any]) -> str:
     """Such as "S[child,2]", from offsets that count from 0."""
     labels = ",".join(str(dimension.labels[k]) for dimension, k in zip(dimensions, offsets, strict=True))
     return f"{name}[{labels}]" if dimensions else name
@@ -226,6 +226,11 @@ class System:
     outputs: Mapping[str, Output]
     step: Expr | None = None
     binomial: bool = False
+
+    @property
+    def step_length(self) -> float:
+        """0 in continuous time."""
+        return float(self.step or 0)
 
     @cached_property
     def structure(self) -> str:

@@ -76,7 +76,8 @@ def in_order(scope: Scope, items: Sequence[Assignment], word: str) -> tuple[Assi
         circle = [items[k] for k in reversed(error.args[1])]
         scope.faults.add(
             min(item.position for item in circle),
-            f"the values in '{word}' depend on each other in a circle: {' needs '.join(name_of(each.target) for each in circle)}",
+            f"the values in '{word}' depend on each other in a circle: "
+            f"{' needs '.join(name_of(each.target) for each in circle)}",
             "Give the population's size as a parameter, such as N0, and use that.",
         )
         return ()

@@ -38,4 +38,4 @@ def from_plain(plain: Mapping[str, Any]) -> System:
     )
 
 
-copyreg.pickle(System, lambda system: (from_plain, (to_plain(system),)))  # type: ignore[arg-type,return-value]
+copyreg.pickle(System, lambda system: (from_plain, (to_plain(system),)))

@@ -26,7 +26,8 @@ def subtrees(tree: Syntax) -> Iterator[Syntax]:
 
 
 def bare_name(tree: Syntax) -> Token | None:
-    return tree.children[0] if isinstance(tree, Tree) and tree.data == "place" and len(tree.children) == 1 else None
+    is_bare = isinstance(tree, Tree) and tree.data == "place" and len(tree.children) == 1
+    return name if is_bare and isinstance(name := tree.children[0], Token) else None
 
 
 @dataclass

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import sympy as sp
 from lark import Token
@@ -146,7 +147,8 @@ class Reader:
         return start, end, local, All(*exists)
 
     def flow(self, tree: Syntax) -> list[Flow]:
-        mark, sources, target, rate, per, label = tree.children
+        parts: list[Any] = tree.children
+        mark, sources, target, rate, per, label = parts
         faults, position = self.scope.faults, position_of(tree)
         if sources is None and target is None:
             faults.stop(tree, "this flow has neither a source nor a target", "Name a compartment on one side of '->'.")
@@ -170,7 +172,7 @@ class Reader:
                     guard = All(guard, Not(same))
                 amount = self.expression(rate, local, guard, name=name or "") * (source if per else ONE)
                 flows.append(
-                    Flow(source, end, amount, position, tuple(local.values()), guard, name, mark and str(mark))
+                    Flow(source, end, amount, position, tuple(local.values()), guard, name, mark and mark.value)
                 )
         if len(flows) < len(places):
             raise Abandoned
@@ -178,8 +180,8 @@ class Reader:
             warn(
                 f"Line {position.line}: a flow from a compartment to itself does not exist, so this one has no effect."
             )
-        if label and self.scope.tokens.get(name or "") is label.children[0]:
-            self._name_flows(label.children[0], flows)
+        if label and (token := self.scope.tokens.get(name or "")) and token is label.children[0]:
+            self._name_flows(token, flows)
         return [flow for flow in flows if flow.guard is not ZERO]
 
     def _name_flows(self, name: Token, flows: list[Flow]) -> None:

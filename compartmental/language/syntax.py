@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 
 from lark import Lark, Token, Tree, UnexpectedToken
@@ -57,7 +58,7 @@ def _names_declared_in(statement: Statement) -> set[str]:
     tokens = statement.tokens
     if tokens[0].type in _DECLARING or not any(token.type in ("->", *_EXAMPLES) for token in tokens):
         return {str(token) for token in tokens if token.type == "NAME"}
-    return {str(name) for word, name in zip(tokens, tokens[1:], strict=False) if word.type == "as"}
+    return {str(name) for word, name in pairwise(tokens) if word.type == "as"}
 
 
 def _depth(tree: Syntax) -> int:

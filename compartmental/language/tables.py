@@ -119,7 +119,10 @@ class _Entries:
 
     def _long_form(self) -> str:
         columns = ", ".join(f'"{name}"' for name in (*(each.name for each in self.parameter.dimensions), "value"))
-        return f'For long form, name a column for each dimension and then the value: table("{Path(self.grid.origin).name}", {columns})'
+        return (
+            "For long form, name a column for each dimension and then the value: "
+            f'table("{Path(self.grid.origin).name}", {columns})'
+        )
 
     def wide(self) -> Any:
         grid, header = self.grid, self.grid.header
@@ -143,8 +146,10 @@ class _Entries:
             columns = [(column, (offset,)) for column, offset in enumerate(offsets, 1)]
         else:
             raise CompartmentalError(
-                f"{grid.origin}, line {header.line}: the columns {listing(header.cells, 5)} do not make a table of shape "
-                f"{self.array.shape} labelled by {listing(each.name for each in self.parameter.dimensions)}. {self._long_form()}"
+                f"{grid.origin}, line {header.line}: the columns {listing(header.cells, 5)} do not make a table of "
+                "shape "
+                f"{self.array.shape} labelled by {listing(each.name for each in self.parameter.dimensions)}. "
+                f"{self._long_form()}"
             )
         down = [(row.cells[key], grid.place(row, key)) for row in grid.rows]
         for row, offset in zip(grid.rows, self.labels[0].find_all(down, grid.origin, "row"), strict=True):

@@ -91,7 +91,7 @@ def to_epi(system: System) -> str:
 def with_infected(system: System, infected: str | Sequence[str]) -> str:
     """The model's text with this `infected` statement in place of any other."""
     names = [infected] if isinstance(infected, str) or not isinstance(infected, Iterable) else list(infected)
-    for name in names or [None]:
+    for name in names or [""]:
         check_choice("compartment", name, system.compartments)
     text = _with_statements_replaced(system.source.text, lambda tokens: "" if tokens[0].type == "infected" else None)
     return f"{text.rstrip()}\n\ninfected {', '.join(names)}\n"

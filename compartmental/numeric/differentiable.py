@@ -44,7 +44,7 @@ class PureSolver:
         values = {} if values is None else dict(as_mapping(values))
         if not is_traced(values):
             return checked_solution(self.solver, self.solver.inputs.vector(values)).values
-        if not jax.config.jax_enable_x64:
+        if not jax.enable_x64.value:
             raise CompartmentalError(f"JAX is in single precision, which loses the first cases of an outbreak. {_X64}")
         arrays = {name: self._as_array(name, value) for name, value in values.items()}
         self.solver.inputs.require(arrays)
@@ -157,6 +157,6 @@ def compiled(solver: Solver) -> Callable[..., dict[str, Array]]:
     def solve(values: Any = None) -> dict[str, Array]:
         result = pure(values)
         # Without 64-bit JAX, only NumPy arrays can carry the full precision.
-        return jax.device_put(result) if jax.config.jax_enable_x64 and not is_traced(result) else result
+        return jax.device_put(result) if jax.enable_x64.value and not is_traced(result) else result
 
     return solve

@@ -20,7 +20,7 @@ def time_at(model: Lowered, steps: Array) -> Array:
 
 
 def after_flows(model: Lowered, t: Array, state: State, constants: Constants) -> State:
-    change, h = model.rate_of_change(t, state, constants), float(model.system.step)  # type: ignore[arg-type]
+    change, h = model.rate_of_change(t, state, constants), model.system.step_length
     return {name: state[name] + h * change[name] for name in state}
 
 

@@ -102,7 +102,8 @@ class Sampler:
         )
         if members > MOST_MEMBERS:
             raise CompartmentalError(
-                f"The model has {members:,} separate flows, and a random run takes at most {MOST_MEMBERS:,}. Use smaller dimensions."
+                f"The model has {members:,} separate flows, and a random run takes at most {MOST_MEMBERS:,}. "
+                "Use smaller dimensions."
             )
         grid = schedule.grid if self.step is None else schedule.in_steps(float(self.step))
         if self.step is not None and grid[-1] * members > _MOST_WORK:
@@ -124,11 +125,11 @@ class Sampler:
             return None
         if step is None and system.step is None:
             raise CompartmentalError("A binomial run needs the length of its step. Give step=, as in step=0.1.")
-        length = float(system.step) if step is None else step
+        length = system.step_length if step is None else step
         if isinstance(length, bool) or not isinstance(length, int | float | np.number) or not 1e-12 < length < 1e12:
             raise CompartmentalError(f"step is {step!r}. Give a positive length.")
-        if system.moves and length != float(system.step):
-            raise CompartmentalError(f"The model's moves are for steps of {float(system.step):g}. Leave out step=.")
+        if system.moves and length != system.step_length:
+            raise CompartmentalError(f"The model's moves are for steps of {system.step_length:g}. Leave out step=.")
         simple = Fraction(float(length)).limit_denominator(10**6)
         return simple if float(simple) == length else Fraction(float(length))
 
@@ -179,7 +180,8 @@ class Sampler:
             warn(f"{len(failures)} of {count} runs failed, and are NaN and marked in run.failed. {failures[0]}")
         if starved:
             warn(
-                "A flow had a positive rate out of an empty compartment (hypothesis A2 fails), and moved nobody then. Make it per capita."
+                "A flow had a positive rate out of an empty compartment (hypothesis A2 fails), and moved nobody then. "
+                "Make it per capita."
             )
         pick = 0 if runs is None else slice(None)
         totals = float(pack(system, start) @ is_infected), float(pack(system, start).sum())
@@ -198,7 +200,10 @@ class Sampler:
             for t in (report.t, report.t * (1 + 1e-12) + 1e-12):  # a switch may have just been passed
                 check_rates(constants.given(unpack(self.system, state) | {TIME.name: t}), self.system.flows, when)
         if report.status == Status.TOO_MANY_STEPS:
-            return f"There had been {report.steps:.3g} events {when}. For so many, use method='binomial' with a short step."
+            return (
+                f"There had been {report.steps:.3g} events {when}. "
+                "For so many, use method='binomial' with a short step."
+            )
         if report.status == Status.OK:
             return f"An output is not finite in run {run}. Look for a division by 0 or a logarithm of 0."
         return f"The counts blow up {when}. Check the rates that feed them, or stop before that time."

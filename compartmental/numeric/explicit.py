@@ -46,7 +46,8 @@ def _tableau() -> tuple[Array, Array, Array]:
     inputs[:12, :12], inputs[12, :12], inputs[13:] = DOP853.A, DOP853.B, DOP853.A_EXTRA
     change = inputs[12]
     nested = [change, unit[0] - change, 2 * change - unit[0] - unit[12], *DOP853.D]
-    powers, basis = np.zeros((8, _STAGES)), np.ones(1)
+    powers = np.zeros((8, _STAGES))
+    basis: Array = np.ones(1)
     for k, weights in enumerate(nested):  # Hairer's form nests x and 1 - x in turn
         basis = polynomial.polymul(basis, [1, -1] if k % 2 else [0, 1])
         powers[: len(basis)] += np.outer(basis, weights)

@@ -19,7 +19,7 @@ import numpy as np
 from compartmental.numeric import cache
 
 _MOST_KEPT = 128
-_NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}  # one kernel cannot make them
+_NO_LIBRARY_CALLS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}  # one kernel cannot make them
 _log = logging.getLogger("compartmental")
 
 
@@ -81,8 +81,11 @@ class Kernel:
         stored = cache.read(key)
         if stored is not None:
             try:
-                executable = serialize_executable.deserialize_and_load(*stored[1], execution_devices=[device])
-                self.fused = stored[0]
+                fused, (code, inputs, outputs) = stored
+                executable = serialize_executable.deserialize_and_load(
+                    code, inputs, outputs, execution_devices=[device]
+                )
+                self.fused = fused
                 return executable
             except Exception as error:  # whatever is wrong with the entry, compiling again mends it
                 _log.debug("A cached kernel could not be loaded: %s", error)

@@ -74,7 +74,8 @@ def _unwrapped(box: _Opaque) -> Any:
 def _thread_count(executor: Any) -> int:
     if not hasattr(executor, "__index__"):
         raise CompartmentalError(
-            f"executor is {executor!r}. Give a number of threads, a concurrent.futures executor or a dask.distributed.Client."
+            f"executor is {executor!r}. "
+            "Give a number of threads, a concurrent.futures executor or a dask.distributed.Client."
         )
     return check_count("executor", executor)
 

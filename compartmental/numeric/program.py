@@ -51,7 +51,7 @@ def _build(system: System, variant: Variant, fused: bool) -> Callable[[Array, Ar
 
 def _is_small(system: System, variant: Variant) -> bool:
     """Past this size, XLA's own matrix products and threads are worth their dispatch."""
-    expressions = [each.body for each in (*system.definitions.values(), *system.outputs.values())]
+    expressions = [each.body for each in system.definitions.values()] + [each.body for each in system.outputs.values()]
     expressions += [
         flux(flow, end)
         for flow in (*system.flows, *system.moves)

@@ -43,7 +43,7 @@ CONTROLS, REPORT = len(Controls._fields), len(Report._fields)
 
 
 def padded_request(schedule: Schedule, grid: Array, width: int) -> tuple[int, Array]:
-    """The number of rows, and a request with its controls left blank. Padding lets runs of any length share a kernel."""
+    """The number of rows, and a request with blank controls. Padding lets runs of any length share a kernel."""
     rows = max(256, 1 << (len(grid) - 1).bit_length())
     rows = rows if rows * width <= _MOST_NUMBERS_PADDED else len(grid)
     request = np.zeros(CONTROLS + rows * (1 if schedule.starts is None else 2))

@@ -85,7 +85,7 @@ class Reverse:
 
     def __init__(self, solver: Solver, stiff: bool) -> None:
         system, schedule = solver.system, solver.schedule
-        grid = schedule.grid if system.step is None else schedule.in_steps(float(system.step))
+        grid = schedule.grid if system.step is None else schedule.in_steps(system.step_length)
         earlier = np.arange(len(grid)) - 1.0 if schedule.starts is None else schedule.starts.astype(float)
         self._schedule, self._arguments = schedule, (grid, earlier, np.array(solver.rtol))
         details = solver.inputs.keep, stiff, _MOST_STEPS if system.step is None else math.ceil(grid[-1])

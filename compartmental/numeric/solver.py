@@ -62,7 +62,7 @@ class Solver:
                 f"The stiff solver needs continuous time and at most {MOST_STIFF_CELLS:,} cells. Leave out solver=."
             )
         self.width = 1 + sum(inputs.where[name].stop - inputs.where[name].start for name in wrt)
-        grid = schedule.grid if system.step is None else schedule.in_steps(float(system.step))
+        grid = schedule.grid if system.step is None else schedule.in_steps(system.step_length)
         inputs.recording.check_size(len(grid))
         if system.step is not None and grid[-1] * max(system.cell_count, 500) > _MOST_MAP_WORK:
             raise CompartmentalError(f"The run would take {grid[-1]:.3g} steps. Use a longer step or fewer days.")
@@ -77,7 +77,7 @@ class Solver:
         return {"rtol": self.rtol, "atol": self.atol or None, "solver": self.choice, "wrt": self.wrt}
 
     def differentiating(self, wrt: tuple[str, ...]) -> Solver:
-        return Solver(self.inputs, self.schedule, **self._options | {"wrt": wrt})
+        return Solver(self.inputs, self.schedule, rtol=self.rtol, atol=self.atol or None, solver=self.choice, wrt=wrt)
 
     def kernel(self, stiff: bool, batch: int = 0) -> Kernel:
         from compartmental.numeric.program import Variant, kernel_for  # the first use of JAX

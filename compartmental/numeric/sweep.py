@@ -102,11 +102,13 @@ def sweep(solver: Solver, values: Any, executor: Any) -> tuple[Array, str]:
             explain_failure(solver, theta, solver.solve(theta))
         except CompartmentalError as error:
             warn(
-                f"{failed.size} of {count} runs failed, and are NaN and marked in run.failed. In run {failed[0]}: {error}"
+                f"{failed.size} of {count} runs failed, and are NaN and marked in run.failed. "
+                f"In run {failed[0]}: {error}"
             )
     if negative.any():
         warn(
-            f"A compartment goes negative in {negative.sum()} of {count} runs: {listing(np.flatnonzero(negative), 8)}. Simulate one to see where."
+            f"A compartment goes negative in {negative.sum()} of {count} runs: {listing(np.flatnonzero(negative), 8)}. "
+            "Simulate one to see where."
         )
     return table, solver.method_name(stiff > 0) if stiff in (
         0,

@@ -98,12 +98,14 @@ def _grid(names: Sequence[str], links: list[tuple[str, str]]) -> dict[str, tuple
         for name in members:
             earlier = [columns[start] + 1 for start, end in links if end == name and start in columns]
             columns[name] = max(earlier, default=depth.get(name, 0))
-        stacks = successors((column, name) for name, column in columns.items())  # type: ignore[misc]
+        stacks: dict[int, list[str]] = {}
+        for name, column in columns.items():
+            stacks.setdefault(column, []).append(name)
         height = max(map(len, stacks.values()))
         for column, stack in stacks.items():
-            lap, along = divmod(int(column), _MOST_COLUMNS)
+            lap, along = divmod(column, _MOST_COLUMNS)
             for k, name in enumerate(stack):
-                places[str(name)] = (
+                places[name] = (
                     _MOST_COLUMNS - 1 - along if lap % 2 else along,
                     top + lap * height + k + (height - len(stack)) / 2,
                 )
@@ -180,7 +182,7 @@ def _place(diagram: Diagram, source: Box | None, target: Box | None, label: str,
             )
             extra += 0.7 * np.sum(spot.depth(np.concatenate([drawn, points])) > 0)
             extra += sum(
-                5 * (Box(box.centre, box.half + half, "").depth(np.array(spot.centre)) > 0)
+                5 * bool(Box(box.centre, box.half + half, "").depth(np.array(spot.centre)) > 0)
                 for box in (*diagram.boxes, *labels)
             )
             options.append((cost + extra, Arrow(start, bend, end, label, complex(spot.centre), is_new)))

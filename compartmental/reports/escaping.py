@@ -5,7 +5,10 @@ from __future__ import annotations
 import re
 import unicodedata
 
-_LOWER = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega"
+_LOWER = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi "
+    "psi omega"
+)
 _UPPER = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 GREEK_NAMES = frozenset(f"{_LOWER} {_UPPER} varepsilon vartheta varphi varrho".split())
 GREEK_LETTERS = {

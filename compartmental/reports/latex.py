@@ -53,14 +53,16 @@ def _picture(diagram: Diagram) -> str:
     for box in diagram.boxes:
         corners = f"{at(box.centre - box.half)} rectangle {at(box.centre + box.half)}"
         lines.append(
-            rf"\draw[rounded corners=2pt{', fill=red!15' * box.infected}] {corners}; \node at {at(box.centre)} {{${box.label}$}};"
+            rf"\draw[rounded corners=2pt{', fill=red!15' * box.infected}] {corners}; \n"
+            rf"ode at {at(box.centre)} {{${box.label}$}};"
         )
     for arrow in diagram.arrows:
         start, bend, end = arrow.start, arrow.bend, arrow.end
         controls = f"{at(start + 2 * (bend - start) / 3)} and {at(end + 2 * (bend - end) / 3)}"
         style = "->, red!70!black, dashed, thick" if arrow.is_new else "->"
         lines.append(
-            rf"\draw[{style}] {at(start)} .. controls {controls} .. {at(end)}; \node at {at(arrow.label_at)} {{\small ${arrow.label}$}};"
+            rf"\draw[{style}] {at(start)} .. controls {controls} .. {at(end)}; \n"
+            rf"ode at {at(arrow.label_at)} {{\small ${arrow.label}$}};"
         )
     picture = "\n".join([*lines, r"\end{tikzpicture}"])
     low, high = diagram.extent

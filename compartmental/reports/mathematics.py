@@ -58,12 +58,12 @@ class Typesetter(LatexPrinter):
         return math_text(word, font, self.portable)
 
     def _pieces(self, name: str) -> tuple[str, tuple[str, ...]]:
-        """The letter and its subscripts. Of two names that would look alike, as N0 and N_0 would, one is spelled out."""
+        """The letter and its subscripts. Of two names that would look alike (N0, N_0), one is spelled out."""
         plain = "".join(str(unicodedata.digit(each)) if each in "₀₁₂₃₄₅₆₇₈₉" else each for each in name)
         head, *tail = plain.split("_") if all(plain.split("_")) else [plain]
-        if stem := re.fullmatch(r"(\D+)(\d+)", head):
-            head, tail = stem[1], [stem[2], *tail]
-        elif stem := re.fullmatch(rf"({'|'.join(sorted(GREEK_NAMES))}|[{''.join(GREEK_LETTERS)}])([A-Z]\w*)", head):
+        if (stem := re.fullmatch(r"(\D+)(\d+)", head)) or (
+            stem := re.fullmatch(rf"({'|'.join(sorted(GREEK_NAMES))}|[{''.join(GREEK_LETTERS)}])([A-Z]\w*)", head)
+        ):
             head, tail = stem[1], [stem[2], *tail]
         if len(head) > 1 and head not in GREEK_NAMES and any(len(part) > 3 for part in tail):
             head, tail = plain, []  # words joined by underscores
@@ -87,7 +87,7 @@ class Typesetter(LatexPrinter):
 
     def _print_Symbol(self, symbol: Expr, style: str = "plain") -> str:
         if isinstance(symbol, Notation):
-            return _NOTATION.get(symbol.name, symbol.name)
+            return str(_NOTATION.get(symbol.name, symbol.name))
         return self._word(symbol.name, "mathit") if isinstance(symbol, Index) else self.named(symbol.name)
 
     def _print_Pi(self, _: Expr) -> str:

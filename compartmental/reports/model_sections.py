@@ -82,14 +82,14 @@ def add_equations(document: Document) -> None:
         document.paragraph(
             say(
                 "Whole individuals move at random, in steps of {}, at these rates:",
-                raw(rf"\Delta t = {number(float(system.step))}"),
+                raw(rf"\Delta t = {number(system.step_length)}"),
             )
         )
     else:
         document.paragraph(
             say("The model is")
             if system.step is None
-            else say("In steps of {}, the model is", raw(rf"\Delta t = {number(float(system.step))}"))
+            else say("In steps of {}, the model is", raw(rf"\Delta t = {number(system.step_length)}"))
         )
     document.equations(rows)
     used = system.names_behind(*(flow.rate for flow in (*system.flows, *system.moves)))
@@ -118,7 +118,8 @@ def add_equations(document: Document) -> None:
         sizes = series(say("{} has {}", name, len(each.labels)) for name, each in system.dimensions.items())
         document.paragraph(
             say(
-                "Subscripts run over the dimensions, of which {} members. A term whose subscript falls outside its dimension is left out.",
+                "Subscripts run over the dimensions, of which {} members. "
+                "A term whose subscript falls outside its dimension is left out.",
                 sizes,
             )
         )
@@ -166,7 +167,10 @@ def add_diagram(document: Document) -> None:
         return
     diagram = lay_out(document.system, document.portable)
     document.blocks.append(diagram)
-    caption = "Infected compartments are shaded, and new infections are drawn in colour. An arrow out of a compartment carries its rate per capita"
+    caption = (
+        "Infected compartments are shaded, and new infections are drawn in colour. "
+        "An arrow out of a compartment carries its rate per capita"
+    )
     document.paragraph(say(caption + ("; the numbered rates are" if diagram.key else ".")))
     document.equations(diagram.key)
 

@@ -53,7 +53,8 @@ def add_equilibrium(document: Document, linear: ScalarAnalysis) -> None:
     if dfe.shares:
         document.paragraph(
             say(
-                "The initial cases could have come from several compartments, in the shares {}. Each choice gives the same {}.",
+                "The initial cases could have come from several compartments, in the shares {}. "
+                "Each choice gives the same {}.",
                 raw("w"),
                 R_NOUGHT,
             )

@@ -6,8 +6,6 @@ import functools
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
-import sympy as sp
-
 from compartmental.ir.nodes import (
     TIME,
     ZERO,
@@ -49,7 +47,9 @@ def timed_event(
     """The trigger must be true over one stretch of time. It fires when that begins, if that is not before the start."""
     if culprits := sorted(map(str, (symbols_in(trigger) | symbols_in(delay)) & {*varying})):
         raise Unsupported(f"the event {name}, whose timing depends on {culprits[0]} and not on time alone")
-    opens, closes, constant = [], [], []
+    opens: list[Expr] = []
+    closes: list[Expr] = []
+    constant = []
     for part in conjuncts(trigger):
         if not part.has(TIME):
             constant.append(part)
@@ -73,7 +73,7 @@ def timed_event(
 def value_over_time(
     target: Expr, events: list[Event], write_out: Callable[[Expr], Expr], states: Collection[Expr]
 ) -> Expr:
-    """What the last event to have fired assigned. The formula stays right if new values put the events in another order."""
+    """What the last event to have fired assigned. It stays right if new values reorder the events."""
     targets, budget = {each for event in events for each in event.assignments}, _MOST_NESTED
 
     def value(symbol: Expr, time: Expr, candidates: list[Event]) -> Expr:

@@ -51,19 +51,37 @@ _OF_NUMBERS: dict[str, Callable[..., Expr]] = {
     "FUNCTION_REM": lambda a, b: a - b * _truncated(a / b),
     "FUNCTION_MIN": lambda *parts: functools.reduce(nodes.Least, parts),
     "FUNCTION_MAX": lambda *parts: functools.reduce(nodes.Greatest, parts),
-    **{"FUNCTION_LN": sp.log, "FUNCTION_SIN": sp.sin, "FUNCTION_COS": sp.cos, "FUNCTION_TAN": sp.tan, "FUNCTION_TANH": sp.tanh},
-    **{"FUNCTION_ARCTAN": sp.atan, "FUNCTION_ABS": nodes.Magnitude, "FUNCTION_FLOOR": Floor},
-    **{"CONSTANT_E": lambda: sp.E, "CONSTANT_PI": lambda: sp.pi, "CONSTANT_TRUE": lambda: ONE, "CONSTANT_FALSE": lambda: ZERO},
-    **{"NAME_TIME": lambda: TIME, "RELATIONAL_LT": _chain(Less), "RELATIONAL_LEQ": _chain(AtMost), "RELATIONAL_EQ": _chain(Equal)},
+    "FUNCTION_LN": sp.log,
+    "FUNCTION_SIN": sp.sin,
+    "FUNCTION_COS": sp.cos,
+    "FUNCTION_TAN": sp.tan,
+    "FUNCTION_TANH": sp.tanh,
+    "FUNCTION_ARCTAN": sp.atan,
+    "FUNCTION_ABS": nodes.Magnitude,
+    "FUNCTION_FLOOR": Floor,
+    "CONSTANT_E": lambda: sp.E,
+    "CONSTANT_PI": lambda: sp.pi,
+    "CONSTANT_TRUE": lambda: ONE,
+    "CONSTANT_FALSE": lambda: ZERO,
+    "NAME_TIME": lambda: TIME,
+    "RELATIONAL_LT": _chain(Less),
+    "RELATIONAL_LEQ": _chain(AtMost),
+    "RELATIONAL_EQ": _chain(Equal),
     "RELATIONAL_GT": _chain(lambda a, b: Less(b, a)),
     "RELATIONAL_GEQ": _chain(lambda a, b: AtMost(b, a)),
     "RELATIONAL_NEQ": lambda a, b: Not(Equal(a, b)),
-}  # fmt: skip
+}
+
+
+def _implies(premise: Expr, conclusion: Expr) -> Expr:
+    return AnyOf(Not(premise), conclusion)
+
+
 _OF_CONDITIONS: dict[str, Callable[..., Expr]] = {
     "LOGICAL_AND": All,
     "LOGICAL_OR": AnyOf,
     "LOGICAL_NOT": Not,
-    "LOGICAL_IMPLIES": lambda a, b: AnyOf(Not(a), b),
+    "LOGICAL_IMPLIES": _implies,
     "LOGICAL_XOR": lambda *parts: functools.reduce(lambda a, b: AnyOf(All(a, Not(b)), All(Not(a), b)), parts),
 }
 
@@ -137,10 +155,26 @@ def _piecewise(parts: list[Expr], where: str) -> Expr:
 
 
 _ELEMENTS = {
-    **{sp.Add: "plus", sp.Mul: "times", sp.Pow: "power", sp.exp: "exp", sp.log: "ln", sp.sin: "sin", sp.cos: "cos", sp.tan: "tan"},
-    **{sp.cot: "cot", sp.atan: "arctan", sp.tanh: "tanh", nodes.Magnitude: "abs", Floor: "floor", Less: "lt", AtMost: "leq"},
-    **{Equal: "eq", Not: "not", All: "and", AnyOf: "or"},
-}  # fmt: skip
+    sp.Add: "plus",
+    sp.Mul: "times",
+    sp.Pow: "power",
+    sp.exp: "exp",
+    sp.log: "ln",
+    sp.sin: "sin",
+    sp.cos: "cos",
+    sp.tan: "tan",
+    sp.cot: "cot",
+    sp.atan: "arctan",
+    sp.tanh: "tanh",
+    nodes.Magnitude: "abs",
+    Floor: "floor",
+    Less: "lt",
+    AtMost: "leq",
+    Equal: "eq",
+    Not: "not",
+    All: "and",
+    AnyOf: "or",
+}
 
 
 def _element(node: Expr, ids: Mapping[str, str]) -> str:

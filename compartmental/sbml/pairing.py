@@ -1,4 +1,4 @@
-"""Turns gains and losses into flows. A loss and a gain with the same rate become one, so progression is not infection."""
+"""Makes one flow of a loss and a gain with the same rate, so that progression is not taken for infection."""
 
 from __future__ import annotations
 

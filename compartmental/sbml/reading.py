@@ -43,7 +43,8 @@ def _document(text: str, origin: str) -> Any:
         is_cosmetic = is_cosmetic or re.search("package '(layout|render)", error.getMessage())
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not is_cosmetic:
             raise CompartmentalError(
-                f"{origin}, line {error.getLine()}, is not valid SBML: {error.getShortMessage()}. Correct the file, or export it again."
+                f"{origin}, line {error.getLine()}, is not valid SBML: {error.getShortMessage()}. "
+                "Correct the file, or export it again."
             )
     if document.getModel() is None:
         raise CompartmentalError(f"{origin} holds no SBML model. Give an SBML file or an .epi file.")
@@ -347,5 +348,6 @@ def sbml_as_text(text: str, origin: str) -> str:
         return _Import(document.getModel()).text(origin)
     except Unsupported as part:
         raise CompartmentalError(
-            f"{origin} cannot be imported, because it has {part}. Remove that from the file, or write the model in the model language."
+            f"{origin} cannot be imported, because it has {part}. "
+            "Remove that from the file, or write the model in the model language."
         ) from None

@@ -40,7 +40,8 @@ def _identifiers(names: Iterable[str]) -> dict[str, str]:
 
 def _annotate(element: Any, name: str, value: str) -> None:
     element.setAnnotation(
-        f'<annotation><compartmental:note xmlns:compartmental="{ANNOTATION}" {name}="{html.escape(value)}"/></annotation>'
+        f'<annotation><compartmental:note xmlns:compartmental="{ANNOTATION}" '
+        f'{name}="{html.escape(value)}"/></annotation>'
     )
 
 

@@ -103,7 +103,8 @@ class Analysis:
     def cautions(self) -> list[str]:
         """What a user must hear before using R0."""
         found = [
-            f"{name} {'fails' if verdict.status == 'fails' else 'is unknown'}, so R0 may not be a threshold. {verdict.reason}"
+            f"{name} {'fails' if verdict.status == 'fails' else 'is unknown'}, so R0 may not be a threshold. "
+            f"{verdict.reason}"
             for name, verdict in self.verdicts.items()
             if verdict.status in ("fails", "unknown")
         ]
@@ -121,17 +122,20 @@ class Analysis:
                 and self.system.uses_state(flow.rate)
             ):
                 found.append(
-                    f"The inflow {self.system.describe(flow)} is counted as new infection, which changes the form of R0. "
+                    f"The inflow {self.system.describe(flow)} is counted as new infection, which changes the form "
+                    "of R0. "
                     "Mark it 'new' to confirm that, or 'transfer' if it is not one, as shedding may not be."
                 )
         if self.cycles > 1:
             found.append(
-                f"The infected compartments were inferred as {listing(self.infected)}, which form {self.cycles} separate "
+                f"The infected compartments were inferred as {listing(self.infected)}, which form {self.cycles} "
+                "separate "
                 "strains. Declare 'infected' to confirm that they are all infections."
             )
         if self.linear.nobody_is_susceptible:
             found.append(
-                "Without infection the susceptible compartments empty out, so R0 is 0 at the equilibrium. For the start "
+                "Without infection the susceptible compartments empty out, so R0 is 0 at the equilibrium. "
+                "For the start "
                 "of an outbreak use run.effective_r(), or set the rate that drains them to 0."
             )
         return found
@@ -143,7 +147,8 @@ class Analysis:
         if system.infected is None:
             notes.append(
                 say(
-                    "The infected compartments were not declared; {} lie on the cycle of transmission and were taken as such.",
+                    "The infected compartments were not declared; "
+                    "{} lie on the cycle of transmission and were taken as such.",
                     series(self.infected),
                 )
             )
@@ -157,15 +162,16 @@ class Analysis:
         if system.step is not None and not system.binomial:
             notes.append(
                 say(
-                    "The model moves in steps of {}. This is the reproduction number of its rates, as in continuous time.",
-                    float(system.step),
+                    "The model moves in steps of {}. "
+                    "This is the reproduction number of its rates, as in continuous time.",
+                    system.step_length,
                 )
             )
         if system.binomial:
             notes.append(
                 say(
                     "This is the reproduction number of the binomial step of length {} itself, not that of its rates.",
-                    float(system.step),
+                    system.step_length,
                 )
             )
         if (
@@ -181,7 +187,12 @@ class Analysis:
                 )
             )
         if self.tallies:
-            notes.append(say("No rate depends on {}, which only keeps a growing tally and is left out of the equilibrium.", series(self.tallies)))
+            notes.append(
+                say(
+                    "No rate depends on {}, which only keeps a growing tally and is left out of the equilibrium.",
+                    series(self.tallies),
+                )
+            )
         fixed = dict.fromkeys(self.setting.zeros, ZERO) | self.linear.special
         used = system.names_behind(*(flow.rate for flow in system.flows))
         relations = [sp.Eq(sp.Symbol(name), value, evaluate=False) for name, value in fixed.items() if name in used]

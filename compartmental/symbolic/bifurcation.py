@@ -20,7 +20,7 @@ from compartmental.symbolic.perron import dominant
 
 @dataclass(frozen=True)
 class Bifurcation:
-    """On the centre manifold, du/dt = a u^2 + b e u: u is the number infected, and e a relative change in transmission."""
+    """On the centre manifold, du/dt = a u^2 + b e u: u is the number infected, e a relative rise in transmission."""
 
     direction: Literal["forward", "backward", "none", "unknown"]
     reason: str

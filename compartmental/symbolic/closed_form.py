@@ -50,13 +50,15 @@ def _bounded(expression: Expr) -> Expr:
 def _determinant(matrix: Sparse, rows: tuple[int, ...], columns: tuple[int, ...]) -> Expr:
     @functools.cache
     def minor(left: tuple[int, ...]) -> Expr:
-        row = rows[len(rows) - len(left)] if left else None
+        if not left:
+            return ONE
+        row = rows[len(rows) - len(left)]
         terms = (
             (-1) ** k * matrix[row, j] * minor(left[:k] + left[k + 1 :])
             for k, j in enumerate(left)
             if (row, j) in matrix
         )
-        return _bounded(sp.Add(*terms)) if left else ONE
+        return _bounded(sp.Add(*terms))
 
     return minor(columns)
 
@@ -142,7 +144,8 @@ class _Reduction:
         if period > 1:
             self.result.steps.append(
                 say(
-                    "Infection passes round {} in a cycle of {} generations, so the root is that of the product round the cycle.",
+                    "Infection passes round {} in a cycle of {} generations, so the root is that of the product round "
+                    "the cycle.",
                     labels,
                     period,
                 )
@@ -202,7 +205,8 @@ class _Reduction:
             proved = " One of them is the largest over all the declared ranges." * (len(kept) == 1)
             self.result.steps.append(
                 say(
-                    f"The matrix is block triangular with {{}} blocks, so its spectral radius is the largest of theirs.{proved}",
+                    f"The matrix is block triangular with {{}} blocks, so its spectral radius is the largest of "
+                    f"theirs.{proved}",
                     len(blocks),
                 )
             )

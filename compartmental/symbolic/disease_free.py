@@ -296,7 +296,13 @@ def find_disease_free(setting: Setting, infected: Sequence[str]) -> DiseaseFree:
         return _Search(setting, infected).equilibrium()
     except NeverRests:
         # A count of deaths grows for ever, but nothing depends on it, so the rest can still be at equilibrium.
-        read = {name for flow in setting.flows for part in (flow.rate, flow.source) if part is not None for name in setting.compartments_in(part)}
+        read = {
+            name
+            for flow in setting.flows
+            for part in (flow.rate, flow.source)
+            if part is not None
+            for name in setting.compartments_in(part)
+        }
         fed = {flow.target_name for flow in setting.flows if not setting.vanishes_without(flow.rate, infected)}
         tallies = [name for name in setting.system.compartments if name in fed and name not in (*read, *infected)]
         if not tallies:

@@ -1,4 +1,4 @@
-"""The effective reproduction number: R0 with the contact and exit rates that each infected person has at that moment."""
+"""The effective reproduction number: R0 with the contact and exit rates that each infected person has then."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ class _Attribution:
         elif node.is_Mul:
             factors = sorted(split_quotient(node)[0], key=self.needs_infection, reverse=True)
             carrier = next(
-                (factor for factor in factors if self.needs_infection(factor) or factor.is_Add and self.of(factor)),
+                (factor for factor in factors if self.needs_infection(factor) or (factor.is_Add and self.of(factor))),
                 None,
             )
             return [] if carrier is None else [term.times(node / carrier) for term in self.of(carrier)]

@@ -172,7 +172,8 @@ def _by_varying_part(setting: Setting, rate: Expr) -> dict[Expr, Expr]:
     """The rate as a sum of constant coefficients times distinct functions of the state."""
     found: dict[Expr, Expr] = {}
     for term in sp.Add.make_args(rate):
-        constant, varying = [], []
+        constant: list[Expr] = []
+        varying: list[Expr] = []
         for factor in sp.Mul.make_args(term):
             (constant if setting.prover.is_constant(factor) else varying).append(factor)
         total = next((factor for factor in varying if factor.is_Add), None)

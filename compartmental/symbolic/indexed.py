@@ -113,7 +113,8 @@ class IndexedAnalysis:
             self.system.uses_state(factor) for flow in self.setting.flows for factor in split_quotient(flow.rate)[1]
         ):
             raise CompartmentalError(
-                "Without infection the population dies out, so R0 is not defined. Add births, or set the background death rate to 0."
+                "Without infection the population dies out, so R0 is not defined. "
+                "Add births, or set the background death rate to 0."
             )
         for start, message in self.dfe.other_starts():
             other = sparse_dominant(*self._matrices(self._at(self.dfe.rest_point(start, []))), vectors=False)
@@ -184,7 +185,7 @@ class IndexedAnalysis:
         for name in (
             name
             for name in self.system.parameters
-            if 0 < np.ndim(numbers.get(name)) and np.size(numbers[name]) < 20_000
+            if np.ndim(numbers.get(name, 0.0)) > 0 and np.size(numbers[name]) < 20_000
         ):
             numbers |= dict(zip(cell_names(self.system, name), numbers.pop(name).ravel(), strict=True))
 
@@ -210,7 +211,8 @@ class IndexedAnalysis:
         if not lumped:
             self.lumping = None
         reason = say(
-            "No closed form is given: the next-generation matrix couples {} cells, and neither equal sums along its rows or columns nor a low rank was found to reduce it.",
+            "No closed form is given: the next-generation matrix couples {} cells, and neither equal sums along its "
+            "rows or columns nor a low rank was found to reduce it.",
             cell_count(self.system, self.infected),
         )
         return lumped or ClosedForm(steps=[reason])
@@ -229,7 +231,8 @@ class IndexedAnalysis:
         ):
             argument = say(
                 "{} is a non-singular M-matrix: its flows only move individuals, at rates that are not negative, and "
-                "from every cell a path leads out of infection. Without infection the equations are linear, no entry off "
+                "from every cell a path leads out of infection. "
+                "Without infection the equations are linear, no entry off "
                 "the diagonal is negative and no column sums to more than 0.",
                 V_MATRIX,
             )
@@ -240,7 +243,8 @@ class IndexedAnalysis:
                     [*infected.drains, *rest.drains],
                 )
             neutral = say(
-                "So no eigenvalue is positive, and those equal to 0 lie along a family of equilibria: the equilibrium is stable but does not attract."
+                "So no eigenvalue is positive, and those equal to 0 lie along a family of equilibria: the equilibrium "
+                "is stable but does not attract."
             )
             return conclude("marginal", argument + neutral, [*infected.drains, *rest.proof])
         if self.twin is not None and self.twin.a5.status != "unknown":

@@ -20,7 +20,7 @@ from compartmental.symbolic.origins import find_origins, populations_of
 from compartmental.symbolic.setting import Setting
 from compartmental.symbolic.settle import Unsettled, settle
 
-# Implicit Euler steps, in units of the fastest rate. A long step finds slow modes, but lets rounding disturb the totals.
+# Implicit Euler steps, in units of the fastest rate. A long one finds slow modes, but rounding disturbs the totals.
 STEP_LENGTHS = (*[1e3] * 5, *[1e5] * 5, *[1e7] * 6, *[1e9] * 8, *[1e11] * 8)
 
 
@@ -158,6 +158,7 @@ class IndexedDiseaseFree:
                 k = int(np.argmax(moved))
                 raise self.system.source.error(
                     item.position,
-                    f"this is not an equilibrium: {name_at(self.system, k, self.field.names)} goes from {start[k]:.10g} to {vector[k]:.10g}",
+                    f"this is not an equilibrium: {name_at(self.system, k, self.field.names)} goes from "
+                    f"{start[k]:.10g} to {vector[k]:.10g}",
                     "Correct it, or remove the statement and let the equilibrium be found.",
                 )

@@ -53,11 +53,12 @@ def refute_a5(
             where = sp.Symbol(names[int(np.argmax(np.abs(vectors[:, k])))])
             value = complex(values[k]) if values[k].imag else float(values[k].real)
             return say(
-                f"Without new infections the Jacobian has an eigenvalue with real part {{}}, so a disturbance of {{}} grows. {fix}",
+                f"Without new infections the Jacobian has an eigenvalue with real part {{}}, so a disturbance of {{}} "
+                f"grows. {fix}",
                 float(values[k].real),
                 where,
             ), value
-    i, j = np.unravel_index(np.argmax(moves - np.diag(np.diag(moves))), moves.shape)
+    i, j = divmod(int(np.argmax(moves - np.diag(np.diag(moves)))), len(moves))
     if i != j and moves[i, j] > 1e-12 * np.abs(moves).max():
         return say(
             "{} is not an M-matrix: its entry for {} and {} is {}, above 0. Check for a negative rate.",

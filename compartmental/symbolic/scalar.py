@@ -52,7 +52,8 @@ class ScalarAnalysis:
             for flow in self.setting.frozen_flows:
                 if any(is_zero(substitute(factor, state)) for factor in split_quotient(flow.rate)[1]):
                     raise CompartmentalError(
-                        f"Without infection the population dies out, and the rate of {self.system.describe(flow)} is 0/0 "
+                        f"Without infection the population dies out, and the rate of {self.system.describe(flow)} "
+                        "is 0/0 "
                         "in an empty one, so R0 is not defined. Add births, or set the background death rate to 0."
                     )
 
@@ -97,8 +98,10 @@ class ScalarAnalysis:
                 corner = {share.name: float(share == chosen) for share in shares.values() if share is not ZERO}
                 if self._differs(value, corner) or self.dfe.implicit:
                     raise CompartmentalError(
-                        f"Those who start in {name} could have come from {listing(shares, last='or')}, and R0 depends on "
-                        f"which. Choose the equilibrium yourself: disease_free {', '.join(f'{each} = ...' for each in shares)}"
+                        f"Those who start in {name} could have come from {listing(shares, last='or')}, and R0 "
+                        "depends on "
+                        "which. Choose the equilibrium yourself: disease_free "
+                        f"{', '.join(f'{each} = ...' for each in shares)}"
                     )
 
     def _differs(self, value: float, changes: Mapping[str, float]) -> bool:
@@ -112,7 +115,8 @@ class ScalarAnalysis:
         for size in self.dfe.sizes:
             if self._differs(found.value, {size.name: 3.0}):
                 raise CompartmentalError(
-                    f"R0 depends on the size of the population, and nothing gives it. Add: initial {size.name[:-3]} = ..."
+                    "R0 depends on the size of the population, and nothing gives it. "
+                    f"Add: initial {size.name[:-3]} = ..."
                 )
         return found
 
@@ -256,7 +260,8 @@ class ScalarAnalysis:
         if rest.zeros > dimension:
             return self._refuted(
                 say(
-                    "The uninfected block has {} eigenvalues equal to 0, but the family of equilibria that was found has only {} dimensions, so linearisation does not decide stability.",
+                    "The uninfected block has {} eigenvalues equal to 0, but the family of equilibria that was found "
+                    "has only {} dimensions, so linearisation does not decide stability.",
                     rest.zeros,
                     dimension,
                 )
@@ -278,7 +283,8 @@ class ScalarAnalysis:
             argument += say("In the uninfected block of the Jacobian, {}.", rest.argument)
         if rest.zeros:
             argument += say(
-                "The uninfected block has {} equal to 0, along a family of equilibria with as many dimensions, so the equilibrium is stable but does not attract.",
+                "The uninfected block has {} equal to 0, along a family of equilibria with as many dimensions, so the "
+                "equilibrium is stable but does not attract.",
                 "one eigenvalue" if rest.zeros == 1 else f"{rest.zeros} eigenvalues",
             )
         return conclude("marginal" if rest.zeros else "holds", argument, claims)

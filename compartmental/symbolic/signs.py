@@ -181,7 +181,8 @@ class Prover:
         return None
 
     def _of_product(self, constant: Expr, factors: Iterable[tuple[Expr, Any]], strictly: bool) -> Proof:
-        sign, undecided, proofs = 1 if constant > 0 else -1, [], []
+        sign, undecided = 1 if constant > 0 else -1, []
+        proofs: list[Any] = []
         for base, power in factors:
             if power % 2 == 0 and not strictly:
                 continue
@@ -282,7 +283,10 @@ class Prover:
                 if any(powers[k] % 2 for powers in terms):
                     return None
                 continue
-            low, high = (None if abs(end) == INF else flint.fmpq(end.numerator, end.denominator) for end in bounds[:2])
+            ends: list[Any] = [
+                None if abs(end) == INF else flint.fmpq(end.numerator, end.denominator) for end in bounds[:2]
+            ]
+            low, high = ends
             top, bottom = (
                 (high - x, x**0) if low is None else (low + x, x**0) if high is None else (low + high * x, 1 + x)
             )

@@ -102,7 +102,7 @@ def _of_block(new: Any, moves: Any, vectors: bool) -> Dominant:
 
 
 def _by_shifts(new: Any, moves: Any, backward: Any) -> float:
-    """Noda's iteration: inverse iteration at the Collatz-Wielandt upper bound, which falls quadratically to the root."""
+    """Noda's iteration: inverse iteration at the Collatz-Wielandt upper bound, which converges quadratically."""
     vector: Array = np.ones(moves.shape[0])
     upper = float(np.max(backward @ vector))
     for _ in range(200):

@@ -55,11 +55,13 @@ def survey(analysis: Analysis, parameter: str | None) -> Equilibria:
     system = analysis.system
     if system.binomial or system.moves:
         raise CompartmentalError(
-            "Equilibria are found for deterministic models without 'move'. Remove 'binomial' and write movement as flows."
+            "Equilibria are found for deterministic models without 'move'. "
+            "Remove 'binomial' and write movement as flows."
         )
     if system.cell_count > MOST_CELLS:
         raise CompartmentalError(
-            f"The model has {system.cell_count:,} cells, and equilibria are found for at most {MOST_CELLS:,}. Use smaller dimensions."
+            f"The model has {system.cell_count:,} cells, and equilibria are found for at most {MOST_CELLS:,}. "
+            "Use smaller dimensions."
         )
     require_values(
         system, system.names_behind(*(flow.rate for flow in system.flows), *(item.value for item in system.initial))

@@ -93,7 +93,7 @@ def _of_one_cell(setting: Setting, dfe: IndexedDiseaseFree) -> dict[str, Expr]:
         if others or len(item.indices) < len(system.dimensions_of(name)) or value.has(Index, Cell) or not own_cell:
             value = sp.Symbol(f"{name}(0)")
             varying[value.name] = Parameter(
-                value.name, (), exact(np.mean(dfe.initial[name]) or 1), None, "", item.position
+                value.name, (), exact(float(np.mean(dfe.initial[name])) or 1), None, "", item.position
             )
         initial.append(dataclasses.replace(item, target=sp.Symbol(name), value=value, indices=(), guard=ONE))
     # One stand-in flow for each origin keeps the way back to the susceptible.

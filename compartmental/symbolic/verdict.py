@@ -17,7 +17,7 @@ Status = Literal["holds", "conditional", "marginal", "fails", "unknown"]
 
 @dataclass(frozen=True)
 class Verdict:
-    """`condition` is a SymPy relation on the parameters. `witness` maps names to values at which the hypothesis fails."""
+    """`condition` is a SymPy relation on the parameters. `witness` has values at which the hypothesis fails."""
 
     status: Status
     reason: str

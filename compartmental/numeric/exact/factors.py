@@ -57,7 +57,7 @@ class Factor:
             if are_moves:
                 self.is_unsound |= (count > 0) & (np.abs(total - 1) > 1e-9)
             else:
-                share = -np.expm1(-float(chain.system.step) * total / np.maximum(count, 1)) / np.where(
+                share = -np.expm1(-chain.system.step_length * total / np.maximum(count, 1)) / np.where(
                     total > 0, total, 1
                 )
                 chances = [chance * share if k in exits else chance for k, chance in enumerate(chances)]
@@ -78,7 +78,8 @@ class Factor:
     def _refuse_if(self, transitions: float) -> None:
         if transitions > MOST_TRANSITIONS:
             raise CompartmentalError(
-                f"One step has {transitions:.3g} or more transitions among cells that depend on each other, more than the "
+                f"One step has {transitions:.3g} or more transitions among cells that depend on each other, more "
+                "than the "
                 f"limit of {MOST_TRANSITIONS:,}. {SIMULATE}"
             )
 
@@ -118,7 +119,11 @@ class Factor:
                 _, kept, twin = np.unique(
                     (origins - first) * settled.size + settled.number(ends), return_index=True, return_inverse=True
                 )
-                origins, ends, weights = origins[kept], ends[kept], np.bincount(twin, weights)
+                origins, ends, weights = (
+                    origins[kept],
+                    ends[kept],
+                    np.bincount(twin, weights).astype(float, copy=False).ravel(),
+                )
         return sparse.csr_array((weights, (origins - first, self.space.number(ends))), shape=(count, len(self.states)))
 
     def block(self, totals: int, level: int | None) -> tuple[Array, Any]:

@@ -108,7 +108,7 @@ class _InSteps(_Sweep):
                 lambda each: _through(self.moving, _through(staying, each) if stays is None else each * stays), arriving
             )
             self.unabsorbed += left
-        self.duration += float(self.chain.system.step) * visits.sum()
+        self.duration += self.chain.system.step_length * visits.sum()
         leaving = np.zeros(len(self.states))
         leaving[level] = visits
         self.waiting[level.stop :] += _through(self.everywhere, leaving)[level.stop :]
@@ -141,7 +141,8 @@ class _InContinuousTime(_Sweep):
         states = self.states[level]
         raw = chain.rates(chain.flows, states, columns)
         rates = [np.where(is_active & np.isfinite(rate) & (rate > 0), rate, 0.0) for rate in raw]
-        total, rows, ends, chances = sum(rates), [], [], []
+        total: Array = sum(rates)
+        rows, ends, chances = [], [], []
         for link, rate in zip(chain.flows, rates, strict=True):
             rows.append(np.flatnonzero(rate))
             after = states[rows[-1]]
@@ -149,7 +150,7 @@ class _InContinuousTime(_Sweep):
             after[:, link.target] += 1
             ends.append(self.place[chain.space.number(after)])
             chances.append(rate[rows[-1]] / total[rows[-1]])
-        row, end, chance = map(np.concatenate, (rows, ends, chances))
+        row, end, chance = np.concatenate(rows), np.concatenate(ends), np.concatenate(chances)
         inside, visits = end < level.stop, arriving
         if inside.any():
             stay = sparse.csr_array(
@@ -177,6 +178,7 @@ def final_size(setting: Setting, infected: Sequence[str]) -> tuple[Array, float,
     sweep.run()
     if sweep.unabsorbed > 1e-9:
         warn(
-            f"A probability of {sweep.unabsorbed:.3g} was not followed to the end, and any entry may be too small by that much. {SIMULATE}"
+            f"A probability of {sweep.unabsorbed:.3g} was not followed to the end, and any entry may be too small by "
+            f"that much. {SIMULATE}"
         )
     return sweep.probabilities, float(sweep.duration), sweep.unabsorbed, chain.space.size
