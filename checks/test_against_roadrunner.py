@@ -52,7 +52,7 @@ def test_biomodels(data):
         except cm.CompartmentalError as error:
             refused[path.stem] = str(error)
             continue
-        run = model.simulate(range(101))
+        run = model.simulate(range(101), keep=model.compartments)
         assert_same(run.to_pandas().to_numpy(), run_in_roadrunner(str(path), list(run)))
         try:
             r0 = model.r0()

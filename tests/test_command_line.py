@@ -67,7 +67,7 @@ def test_a_fit_is_saved(run):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["r0", "sier"], "seir"),
+        (["r0", "colera"], "cholera"),
         (["r0", "missing.epi"], "missing.epi"),
         (["r0", "sir", "--set", "gama=1"], "gamma"),
         (["simulate", "sir", "--set", "beta=-1"], "beta"),

@@ -76,3 +76,9 @@ def test_the_bars_are_the_elasticities():
 def test_the_heat_map_is_the_elasticity_of_each_entry():
     r0 = cm.load("age_seir").r0()
     assert r0.plot_elasticities("C").axes[0].images[0].get_array().data == pytest.approx(r0.elasticities()["C"])
+
+
+def test_a_share_is_written_as_one_less_p():
+    routes = cm.parse(shipped_text("seiar")).r0()._repr_markdown_()
+    assert r"\left(1 - p\right)" in routes
+    assert "p - 1" not in routes

@@ -136,16 +136,17 @@ def test_the_text_parses_back_to_the_same_model(name):
     built = cm.load(name)
     changed = built.with_values({key: 0.5 * value for key, value in list(built.parameters.items())[:1]})
     again = cm.parse(changed.to_epi())
-    assert again._system.structure == built._system.structure
+    assert [flow.rate for flow in again._system.flows] == [flow.rate for flow in built._system.flows]
+    assert again.to_epi() == changed.to_epi()
     np.testing.assert_equal(again.parameters, changed.parameters)
 
 
 @pytest.mark.parametrize("name", sorted(set(shipped_models()) - DISCRETE))
-def test_an_export_is_valid_and_has_the_same_rates(name):
+def test_an_export_is_valid_and_has_the_same_r0(name):
     built = cm.load(name)
     with warnings.catch_warnings(action="ignore", category=cm.CompartmentalWarning):
         text = built.to_sbml()
-        assert cm.parse(text).r0().value == pytest.approx(built.r0().value, rel=1e-9) or name == "network_sir"
+        assert cm.parse(text).r0().value == pytest.approx(built.r0().value, rel=1e-9)
     document = libsbml.readSBMLFromString(text)
     document.checkConsistency()
     assert document.getNumErrors(libsbml.LIBSBML_SEV_ERROR) == 0

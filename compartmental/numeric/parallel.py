@@ -21,7 +21,7 @@ def progress_bar(total: int | None, label: str) -> Any:
     from tqdm import tqdm
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(total=total, desc=label, delay=2, leave=False, disable=not watched)
+    return tqdm(total=total, desc=label, delay=2, mininterval=0.5, leave=False, disable=not watched)
 
 
 def _cores() -> int:

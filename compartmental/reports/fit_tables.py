@@ -73,6 +73,6 @@ def as_latex(system: System, estimates: Sequence[Estimate], heading: str, notes:
             rf"${symbol}$ & {latex_text(meaning)} & ${number(each.value, each.digits)}$ & ${each.bracketed(*ends)}$ \\"
         )
     remarks = [rf"\multicolumn{{4}}{{p{{0.85\linewidth}}}}{{\footnotesize {latex_text(note)}}} \\" for note in notes]
-    head = [r"% Needs: \usepackage{amsmath,booktabs}", r"\begin{tabular}{lp{0.33\linewidth}rl}", r"\toprule"]
+    head = [r"% Needs: \usepackage{amsmath,booktabs}", r"\begin{tabular}{@{}lp{0.3\linewidth}rl@{}}", r"\toprule"]
     head += [rf"Parameter & Meaning & Estimate & {latex_text(heading)} \\", r"\midrule"]
     return "\n".join([*head, *rows, r"\bottomrule", *remarks, r"\end{tabular}", ""])

@@ -194,7 +194,8 @@ def length(expression: Expr) -> float:
         return length(expression.base)
     if expression.is_Mul:
         factors = [factor for factor in expression.args if factor != -1]
-        return len(factors) - 1 + sum(map(length, factors)) + 0.1 * (len(factors) < len(expression.args))
+        minus = 0.3 if any(each.is_Add and has_mixed_signs(each) for each in factors) else 0.1  # -(p - 1) reads badly
+        return len(factors) - 1 + sum(map(length, factors)) + minus * (len(factors) < len(expression.args))
     return max(1, len(expression.args) - 1) + sum(map(length, expression.args)) if expression.args else 0
 
 

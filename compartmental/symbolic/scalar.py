@@ -280,7 +280,7 @@ class ScalarAnalysis:
             infected.argument,
         )
         if rest.argument:
-            argument += say("In the uninfected block of the Jacobian, {}.", rest.argument)
+            argument += say("As for the uninfected block of the Jacobian, {}.", rest.argument)
         if rest.zeros:
             argument += say(
                 "The uninfected block has {} equal to 0, along a family of equilibria with as many dimensions, so the "

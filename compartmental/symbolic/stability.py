@@ -163,9 +163,9 @@ def prove_decay(prover: Prover, matrix: Sparse, names: Sequence[Expr], as_m_matr
         shown = series(dict.fromkeys(rate if as_m_matrix else tidy(-rate) for rate in rates), most=5)
         sign = "positive" if as_m_matrix else "negative"
         template = (
-            "it is block triangular, with {} alone on the diagonal"
+            "it is block triangular, with the {} {} {} alone on the diagonal"
             if arguments
-            else "it is triangular, with {} on the diagonal"
+            else "it is triangular, with the {} {} {} on the diagonal"
         )
-        arguments.insert(0, say(template + f", {'all ' * (len(set(rates)) > 1)}{sign}", shown))
+        arguments.insert(0, say(template, sign, "entries" if len(set(rates)) > 1 else "entry", shown))
     return Decay(together(proofs), zeros, say("; ".join(["{}"] * len(arguments)), *arguments))
