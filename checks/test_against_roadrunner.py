@@ -1,5 +1,6 @@
 import warnings
 
+import jax
 import numpy as np
 import pytest
 import roadrunner
@@ -7,6 +8,10 @@ import sympy as sp
 
 import compartmental as cm
 from compartmental.loading import shipped_models
+from compartmental.numeric.augmented import Augmented
+from compartmental.numeric.crossing import Crossings
+from compartmental.numeric.inputs import Inputs
+from compartmental.numeric.lowering import Lowered
 
 pytestmark = pytest.mark.filterwarnings("ignore::compartmental.CompartmentalWarning")
 
@@ -30,16 +35,17 @@ def test_an_export_runs_the_same(name):
 
 
 def numeric_r0(model, r0):
-    """From F, and the Jacobian of the equations by differences."""
-    values = {sp.Symbol(name): value for name, value in model._analysis.setting.values.items()} | {sp.Symbol("t"): 0}
-    values |= {sp.Symbol(name): value for name, value in model._analysis.linear.dfe.numbers.items()}
-    state = {sp.Symbol(name): sp.N(sp.sympify(value).subs(values), 40) for name, value in r0.dfe.items()}
-    rates = sp.Matrix([model.equations[name] for name in r0.infected]).subs(
-        {key: value for key, value in values.items() if key not in state}
-    )
-    step = sp.Float("1e-15", 40)
-    columns = [rates.subs(state | {sp.Symbol(name): step}) / step for name in r0.infected]
-    jacobian, new = np.array(sp.Matrix.hstack(*columns), dtype=float), np.array(r0.F.subs(values), dtype=float)
+    """From F, and the Jacobian of the solver's own right-hand side by differences."""
+    analysis, cells = model._analysis, list(model.compartments)
+    values = analysis.setting.values | analysis.linear.dfe.numbers
+    point = {sp.Symbol(name): sp.Float(value) for name, value in values.items()}
+    state = np.array([sp.sympify(r0.dfe[name]).xreplace(point) for name in cells], dtype=float)
+    infected, step = [cells.index(name) for name in r0.infected], 1e-10 * state.max()
+    with jax.enable_x64(True):
+        problem = Augmented(Lowered(model._system, (), (), False), Inputs(model._system, ()).declared)
+        modes = Crossings(problem.model, problem.constants, 1.0).stretch(0.0, state + step)[1]
+        columns = [problem.slope(0.0, state + step * np.eye(len(cells))[k], modes) / step for k in infected]
+    jacobian, new = np.array(columns).T[infected], np.array(r0.F.xreplace(point), dtype=float)
     assert (new >= 0).all()
     return np.abs(np.linalg.eigvals(new @ np.linalg.inv(new - jacobian))).max()
 

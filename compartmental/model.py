@@ -13,7 +13,8 @@ from compartmental.errors import CompartmentalError, check_count, warn
 from compartmental.files.text import PathLike, write_atomically
 from compartmental.final_size import FinalSize
 from compartmental.ir import values as parameter_values
-from compartmental.ir.nodes import Expr, to_sympy
+from compartmental.ir.nodes import Expr
+from compartmental.ir.plain_sympy import to_sympy
 from compartmental.ir.records import System
 from compartmental.language.writing import to_epi
 from compartmental.numeric.diagnosis import checked_solution

@@ -11,7 +11,8 @@ import sympy as sp
 
 from compartmental.errors import CompartmentalError
 from compartmental.ir.expand import cell_names
-from compartmental.ir.nodes import ZERO, Expr, to_sympy
+from compartmental.ir.nodes import ZERO, Expr
+from compartmental.ir.plain_sympy import to_sympy
 from compartmental.ir.spelling import spell
 from compartmental.ir.values import find_parameter
 from compartmental.symbolic import measures

@@ -244,3 +244,13 @@ def test_mutated_text_gives_a_model_or_a_clear_error(words, seed):
             with contextlib.suppress(cm.CompartmentalError):
                 assert len(built.hypotheses()) == 5
                 assert built.r0().value >= 0
+
+
+def test_many_choices_inside_a_condition_are_handled_at_once():
+    passed = " + ".join(f"(1 if {k} * T < t or X == {k} else 0)" for k in range(1, 25))
+    built = cm.parse(f"compartments X\nparameter T = 1\nX -> : (2 if {passed} < 3 else 5) * X")
+    rates = [
+        built.equations["X"].xreplace(dict(zip(sp.symbols("T X t"), map(sp.S, (1, x, t)), strict=True)))
+        for x, t in ((30, 3), (30, 4), (9, 3))
+    ]
+    assert rates == [-60, -150, -45]

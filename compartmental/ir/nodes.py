@@ -318,30 +318,3 @@ def split_quotient(product: Expr) -> tuple[list[Expr], list[Expr]]:
         else:
             above.append(factor)
     return above, below
-
-
-_IN_SYMPY: dict[type, Callable[..., Expr]] = {
-    Choice: lambda condition, then, otherwise: sp.Piecewise((then, _as_boolean(condition)), (otherwise, True)),
-    Less: sp.Lt,
-    AtMost: sp.Le,
-    Equal: sp.Eq,
-    Not: sp.Not,
-    All: sp.And,
-    AnyOf: sp.Or,
-    Least: sp.Min,
-    Greatest: lambda left, right: sp.Max(left, right, evaluate=False),
-    Magnitude: lambda value: sp.Abs(value, evaluate=False),
-    Floor: sp.floor,
-    Remainder: lambda value, period: sp.Mod(value, period, evaluate=False),
-}
-
-
-def _as_boolean(condition: Expr) -> Expr:
-    return bool(condition) if getattr(condition, "is_Number", False) else condition
-
-
-def to_sympy(expression: Expr) -> Expr:
-    """An expression without dimensions in SymPy's own vocabulary, for the user."""
-    if not expression.has(Node):
-        return expression
-    return _IN_SYMPY.get(type(expression), expression.func)(*map(to_sympy, expression.args))

@@ -26,6 +26,7 @@ from compartmental.symbolic.intervals import INF, Interval
 
 _MOST_BRANCHINGS = 6
 _MOST_COEFFICIENTS = 50_000
+_MOST_EFFORT, _EFFORT_OF_A_CLAIM = 2_000_000, 500  # in coefficients handled, for one proof: a few seconds
 _MONOTONE = {sp.exp: intervals.exp, sp.log: intervals.log, sp.tanh: intervals.tanh, sp.atan: intervals.atan}
 
 
@@ -55,6 +56,12 @@ def together(proofs: Iterable[Proof]) -> Proof:
     return tuple(claim for claim in found if claim.sign != ">=" or Claim(claim.expression, ">") not in found)
 
 
+class _Effort:
+    """What the proof in hand has cost, with all its branches. Past a limit, only the cheap methods are tried."""
+
+    spent = depth = 0
+
+
 class Prover:
     """`ranges` gives each name's interval. A condition may not mention a `varying` name, and should be `plausible`."""
 
@@ -63,14 +70,26 @@ class Prover:
         ranges: Mapping[str, Interval],
         varying: frozenset[str],
         plausible: Callable[[Claim], bool],
-        facts: tuple[Claim, ...] = (),
     ) -> None:
-        self.ranges, self.varying, self.plausible, self.facts = ranges, varying, plausible, facts
+        self.ranges, self.varying, self.plausible = ranges, varying, plausible
+        self.facts: tuple[Claim, ...] = ()
         self.interval = functools.cache(self._interval)
-        self.prove = functools.cache(self._prove)
+        self.prove = functools.cache(self._prove_within_effort)
+        self._effort = _Effort()
 
     def assuming(self, claims: Iterable[Claim]) -> Prover:
-        return Prover(self.ranges, self.varying, self.plausible, (*self.facts, *claims))
+        prover = Prover(self.ranges, self.varying, self.plausible)
+        prover.facts, prover._effort = (*self.facts, *claims), self._effort
+        return prover
+
+    def _prove_within_effort(self, expression: Expr, strictly: bool) -> Proof:
+        effort = self._effort
+        effort.spent = effort.spent + _EFFORT_OF_A_CLAIM if effort.depth else 0
+        effort.depth += 1
+        try:
+            return self._prove(expression, strictly)
+        finally:
+            effort.depth -= 1
 
     def is_positive(self, expression: Expr) -> bool:
         return self.prove(expression, True) == ()
@@ -140,7 +159,8 @@ class Prover:
         if bounds.negated().is_above_zero(not strictly):
             return None
         best: Proof = None
-        for method in (self._by_structure, self._by_branches, self._by_factors):
+        costly = (self._by_branches, self._by_factors) if self._effort.spent < _MOST_EFFORT else ()
+        for method in (self._by_structure, *costly):
             try:
                 proof = method(expression, strictly)
             except TooLarge:
@@ -215,7 +235,8 @@ class Prover:
 
     def _by_branches(self, node: Expr, strictly: bool) -> Proof:
         branching = [part for part in Ring(node).variables if isinstance(part, Choice | Kink)]
-        if not branching or len(self.facts) > _MOST_BRANCHINGS or (node.is_Mul and len(node.args) > 2):
+        depth = len(self.facts) + len({part.args[0] for part in node.atoms(Choice)}) + len(node.atoms(Kink))
+        if not branching or depth > _MOST_BRANCHINGS + 1 or (node.is_Mul and len(node.args) > 2):
             return None
         condition, *branches = (branching[0].as_choice() if isinstance(branching[0], Kink) else branching[0]).args
         return together(
@@ -274,7 +295,10 @@ class Prover:
     def _bernstein(self, ring: Ring, polynomial: Any, which: Iterable[int]) -> dict[tuple[int, ...], Any] | None:
         """The coefficients in a basis whose members are not negative on the ranges of the variables `which`."""
         terms = {tuple(map(int, powers)): coefficient for powers, coefficient in polynomial.terms()}
-        x = flint.fmpq_poly([0, 1])
+        x, which = flint.fmpq_poly([0, 1]), list(which)
+        boxed = [k for k in which if INF not in map(abs, self.interval(ring.variables[k])[:2])]
+        if math.prod(max(int(polynomial.degrees()[k]), 0) + 1 for k in boxed) > _MOST_COEFFICIENTS:
+            raise TooLarge
         for k in which:
             bounds, degree = self.interval(ring.variables[k]), max((powers[k] for powers in terms), default=0)
             if not degree or bounds[:2] == (0, INF):
@@ -296,6 +320,7 @@ class Prover:
                 for n, weight in enumerate(images[powers[k]]):
                     changed[(*powers[:k], n, *powers[k + 1 :])] += coefficient * weight
             terms = {powers: coefficient for powers, coefficient in changed.items() if coefficient}
+            self._effort.spent += len(changed)
             if len(terms) > _MOST_COEFFICIENTS:
                 raise TooLarge
         return terms

@@ -8,7 +8,8 @@ from typing import Any, Literal
 
 import sympy as sp
 
-from compartmental.ir.nodes import Cell, Expr, Total, to_sympy
+from compartmental.ir.nodes import Cell, Expr, Total
+from compartmental.ir.plain_sympy import to_sympy
 from compartmental.symbolic.prose import Prose, say, series
 from compartmental.symbolic.signs import Claim
 
