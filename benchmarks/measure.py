@@ -52,9 +52,13 @@ def in_fresh_process(code, timeout=None, **environment):
     return seconds, 1024 * int(lines[-1]), json.loads(lines[-2]) if len(lines) > 1 and lines[-2][:1] in "[{" else None
 
 
+def rounded(number, digits):
+    return f"{float(f'{number:.{digits}g}'):g}"
+
+
 def duration(seconds):
     scale, unit = (1e6, "µs") if seconds < 1e-3 else (1e3, "ms") if seconds < 1 else (1, "s")
-    return f"{float(f'{seconds * scale:.3g}'):g} {unit}"
+    return f"{rounded(seconds * scale, 3)} {unit}"
 
 
 def memory(size):

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from benchmarks.measure import RESULTS, duration, in_fresh_process, memory, once, race, table
+from benchmarks.measure import RESULTS, duration, in_fresh_process, memory, once, race, rounded, table
 from benchmarks.peers import PEERS, Odeint, OursUnderSciPy, describe
 from benchmarks.problems import PROBLEMS
 
@@ -90,7 +90,8 @@ def compare(name, problem, axes):
             f"first_calls('problem.json', {name!r}, {solver!r}, {peer.rtol})"
         )
         cells = [
-            duration(each[solver]) + f" ({each[solver] / each['compartmental']:.2g}×)" * (solver != "compartmental")
+            duration(each[solver])
+            + f" ({rounded(each[solver] / each['compartmental'], 2)}×)" * (solver != "compartmental")
             for each in warm.values()
         ]
         cells[2] += " †" * bool(losses[solver] > 1.0001 * min(losses.values()))

@@ -243,10 +243,6 @@ class System:
     def cell_count(self) -> int:
         return sum(math.prod(self.shape(name)) for name in self.compartments)
 
-    @property
-    def is_indexed(self) -> bool:
-        return any(compartment.dimensions for compartment in self.compartments.values())
-
     def dimensions_of(self, name: str) -> Dimensions:
         for declared in (self.compartments, self.parameters):
             if name in declared:

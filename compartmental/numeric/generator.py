@@ -1,7 +1,7 @@
 """Random numbers inside one compiled kernel.
 
-Each run has a xoshiro256++ stream (Blackman and Vigna 2021) of its own. JAX's and NumPy's samplers were both slower
-here, and neither gives a cheap stream for each run; docs/performance.md has the figures.
+Each run has a xoshiro256++ stream (Blackman and Vigna 2021) of its own. JAX's binomial sampler is slower
+(docs/performance.md), and NumPy's has no cheap stream for each run.
 """
 
 from __future__ import annotations
