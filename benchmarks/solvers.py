@@ -61,6 +61,11 @@ def first_calls(path, name, solver, rtol):
     print(json.dumps([ready + times[0], *times[1:], once(lambda: peer.sweep(sweep_rows(described, 40)))]))
 
 
+def beside_ours(times, solver):
+    ratio = rounded(times[solver] / times["compartmental"], 2)
+    return duration(times[solver]) + f" ({ratio}×)" * (solver != "compartmental")
+
+
 def compare(name, problem, axes):
     described = describe(problem)
     exact = Odeint(problem, described, 1e-13).solve(described["truth"])
@@ -89,12 +94,8 @@ def compare(name, problem, axes):
             "from benchmarks.solvers import first_calls; "
             f"first_calls('problem.json', {name!r}, {solver!r}, {peer.rtol})"
         )
-        cells = [
-            duration(each[solver])
-            + f" ({rounded(each[solver] / each['compartmental'], 2)}×)" * (solver != "compartmental")
-            for each in warm.values()
-        ]
-        cells[2] += " †" * bool(losses[solver] > 1.0001 * min(losses.values()))
+        cells = [beside_ours(each, solver) for each in warm.values()]
+        cells[2] += " (short of the optimum)" * bool(losses[solver] > 1.0001 * min(losses.values()))
         cells[3] = "~" * sweeps[solver][1] + cells[3]
         yield [
             name if solver == "compartmental" else "",
