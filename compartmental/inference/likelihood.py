@@ -53,7 +53,7 @@ class Series:
 
     def log_likelihood(self, mean: Array, spread: Array, xp: Any = np, special: Any = scipy.special) -> Array:
         if self.estimates_spread:  # at its own estimate, the spread leaves only this
-            return -len(self.y) * (xp.log(spread) + 0.5 * np.log(2 * np.pi * np.e))
+            return -len(self.y) * (xp.log(spread) + 0.5 * (np.log(2 * np.pi) + 1))
         return self.family.log_density(self.y, mean, spread, xp, special).sum()
 
 
