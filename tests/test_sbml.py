@@ -136,7 +136,7 @@ def test_the_text_parses_back_to_the_same_model(name):
     built = cm.load(name)
     changed = built.with_values({key: 0.5 * value for key, value in list(built.parameters.items())[:1]})
     again = cm.parse(changed.to_epi())
-    assert [flow.rate for flow in again._system.flows] == [flow.rate for flow in built._system.flows]
+    assert [str(flow.rate) for flow in again._system.flows] == [str(flow.rate) for flow in built._system.flows]
     assert again.to_epi() == changed.to_epi()
     np.testing.assert_equal(again.parameters, changed.parameters)
 
