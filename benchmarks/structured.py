@@ -67,6 +67,16 @@ def fresh(arguments):
     return first - second, second, peak
 
 
+def growth(task, arguments, *sizes):
+    (_, small, less), (_, large, more) = (fresh(arguments.format(size)) for size in sizes)
+    return [
+        task,
+        f"{duration(large)}, {memory(more)}",
+        f"{duration(small)}, {memory(less)}",
+        f"{large / small:.1f}× as long",
+    ]
+
+
 def district_rows():
     sizes = {count: [] for count in (10, 1_000)}
     for _ in range(3):
@@ -87,13 +97,7 @@ def district_rows():
 
     ours, theirs = race({name: at_equal_error(run) for name, run in runs.items()}).values()
     yield ["1,000 districts, against `solve_ivp`", duration(ours), duration(theirs), f"{theirs / ours:.2f}× as fast"]
-    (_, small, less), (_, large, more) = (fresh(f"districts, {n}, DAYS, 'prevalence'") for n in (10_000, 100_000))
-    yield [
-        "100,000 districts, against 10,000",
-        f"{duration(large)}, {memory(more)}",
-        f"{duration(small)}, {memory(less)}",
-        f"{large / small:.1f}× as long",
-    ]
+    yield growth("100,000 districts, against 10,000", "districts, {}, DAYS, 'prevalence'", 10_000, 100_000)
 
 
 def lattice_rows():
@@ -111,13 +115,7 @@ def lattice_rows():
         duration(theirs),
         f"{theirs / ours:.2f}× as fast",
     ]
-    (_, small, less), (_, large, more) = (fresh(f"lattice, {n}, np.arange(121) / 2, 'mean_I'") for n in (500, 1_581))
-    yield [
-        "1,581×1,581, against 500×500, 120 steps",
-        f"{duration(large)}, {memory(more)}",
-        f"{duration(small)}, {memory(less)}",
-        f"{large / small:.1f}× as long",
-    ]
+    yield growth("1,581×1,581, against 500×500, 120 steps", "lattice, {}, np.arange(121) / 2, 'mean_I'", 500, 1_581)
     yield ["R0 of a 100×100 lattice, with verdicts", duration(once(lambda: lattice(100).r0().value)), "", ""]
 
 

@@ -185,7 +185,7 @@ def report(options: Namespace) -> int:
         files["fit.png"] = fitted.plot()
     else:
         files["run.png"] = model.simulate(
-            _times(options.until, float(model._system.step or min(1.0, options.until / 100))), interval=options.interval
+            _times(options.until, model._system.step_length or min(1.0, options.until / 100)), interval=options.interval
         ).plot()
     _refuse_to_overwrite_input(options, [folder / name for name in files])
     try:

@@ -157,9 +157,12 @@ class Sampler:
         self.inputs.recording.check_size(count * len(self.schedule.times))
         constants = Evaluator(system, self.inputs.named(theta))
         start = whole_people(system, checked_initial_state(constants))
-        check_rates(constants.given(start | {TIME.name: 0.0}), system.flows, "at t = 0")
-        check_moves(constants.given(start | {TIME.name: 0.0}))
+        at_start = constants.given(start | {TIME.name: 0.0})
+        check_rates(at_start, system.flows, "at t = 0")
+        check_moves(at_start)
         is_infected = pack(system, {name: name in self.infected for name in system.compartments})
+        people = pack(system, start)
+        first_cases = float(people @ is_infected)
         table = np.empty((count, len(self.schedule.times), self.inputs.recording.width))
         ever, still, failures, starved = np.empty(count), np.empty(count), list[str](), False
         size = min(self.batch, max(1, count // 16))  # small enough to share out; a run does not depend on its batch
@@ -169,7 +172,7 @@ class Sampler:
         ):
             where, report = slice(piece.start, piece.stop), Report(*batch.report.T)
             table[where], still[where] = batch.table, batch.last_states @ is_infected
-            ever[where] = batch.infections + pack(system, start) @ is_infected
+            ever[where] = batch.infections + first_cases
             starved |= bool(report.negative_by.any())
             for k in np.flatnonzero((report.status != 0) | ~np.isfinite(batch.table.sum(axis=(1, 2)))):
                 failures.append(self._explained(constants, Report(*batch.report[k]), batch.last_states[k], piece[k]))
@@ -184,7 +187,7 @@ class Sampler:
                 "Make it per capita."
             )
         pick = 0 if runs is None else slice(None)
-        totals = float(pack(system, start) @ is_infected), float(pack(system, start).sum())
+        totals = first_cases, float(people.sum())
         return Ensemble(table[pick], seed, ever[pick] if self.infected else None, still[pick], *totals)
 
     def _explained(self, constants: Evaluator, report: Report, state: Array, run: int) -> str:

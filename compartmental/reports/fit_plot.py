@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 
 from compartmental.reports.figures import COLOURS, literal, new_figure
 
+_BANDS = (("data_low", "data_high", 0.12, "of new data"), ("low", "high", 0.35, "band of the curve"))
+
 
 def plot_fit(title: str, data: pd.DataFrame, residuals: pd.DataFrame, bands: pd.DataFrame, level: float) -> Figure:
-    across = min(
-        len(data.columns),
-        1 if len(data.columns) == 1 else 2 if len(data.columns) in (2, 4) else 3 if len(data.columns) < 10 else 4,
-    )
-    down = -(-len(data.columns) // across)
+    count = len(data.columns)
+    across = 1 if count == 1 else 2 if count in (2, 4) else 3 if count < 10 else 4
+    down = -(-count // across)
     size = (7.5, 5.2) if across == 1 else (4.0 * across, 0.8 + 3.4 * down)
     figure, panels = new_figure(2 * down, across, size, sharex=True, height_ratios=[3, 1] * down)
     pairs = [
@@ -23,24 +23,9 @@ def plot_fit(title: str, data: pd.DataFrame, residuals: pd.DataFrame, bands: pd.
     ]
     for name, (top, bottom) in zip(data.columns, pairs, strict=False):
         band, dot = bands[name], 4 if len(data) < 60 else 2
-        top.fill_between(
-            band.index,
-            band["data_low"],
-            band["data_high"],
-            color=COLOURS[0],
-            alpha=0.12,
-            linewidth=0,
-            label=f"{level:.0%} of new data",
-        )
-        top.fill_between(
-            band.index,
-            band["low"],
-            band["high"],
-            color=COLOURS[0],
-            alpha=0.35,
-            linewidth=0,
-            label=f"{level:.0%} band of the curve",
-        )
+        for low, high, alpha, label in _BANDS:
+            style = {"color": COLOURS[0], "alpha": alpha, "linewidth": 0}
+            top.fill_between(band.index, band[low], band[high], label=f"{level:.0%} {label}", **style)
         top.plot(band.index, band["mean"], color=COLOURS[0], label="fit")
         top.plot(data.index, data[name], "o", color="black", markersize=dot, label="data")
         if band.index[-1] > data.index[-1]:
@@ -49,7 +34,7 @@ def plot_fit(title: str, data: pd.DataFrame, residuals: pd.DataFrame, bands: pd.
         bottom.axhline(0, color="grey", linewidth=0.8)
         bottom.plot(residuals.index, residuals[name], "o", color="black", markersize=dot - 1)
         bottom.set_ylabel("residual / sd")
-    for pair in pairs[len(data.columns) :]:
+    for pair in pairs[count:]:
         for axes in pair:
             axes.set_visible(False)
     if isinstance(data.index, pd.DatetimeIndex):

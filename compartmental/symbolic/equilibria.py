@@ -60,7 +60,7 @@ class Landscape:
         system, jacobian = self.field.system, self.jacobian(state)
         reduced = self.tangents @ np.nan_to_num(jacobian) @ self.tangents.T
         eigenvalues = np.linalg.eigvals(reduced)
-        step = float(system.step or 0)
+        step = system.step_length
         growth = (np.abs(1 + step * eigenvalues) - 1) / step if step else eigenvalues.real
         rounding = 1e-10 * np.abs(eigenvalues).max(initial=0)
         stable = (

@@ -101,7 +101,7 @@ def growth_rate(analysis: Analysis) -> float:
         rate = max(float(np.linalg.eigvals(jacobian[np.ix_(block, block)]).real.max()) for block in blocks)
     else:
         rate = sparse_growth_rate(new, moves)
-    step = float(analysis.system.step or 0)
+    step = analysis.system.step_length
     return rate if not step else math.log1p(step * rate) / step if step * rate > -1 else -math.inf
 
 
